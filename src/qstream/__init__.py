@@ -1,0 +1,1 @@
+"""Neutrino-telescope events, stored in quantum states and read back."""

@@ -1,0 +1,1 @@
+"""Events, detector geometry, selection, file readers and the simulator."""

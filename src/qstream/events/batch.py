@@ -1,0 +1,144 @@
+"""Many events as a few arrays: the form in which they move through the stream."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+UNLABELLED, CASCADE, TRACK = -1, 0, 1
+LABEL_NAMES = ("cascade", "track")
+HIT_FIELDS = ("x", "y", "z", "charge", "time")
+_EVENT_FIELDS = ("source", "event_id", "label", "status", "reason")
+
+
+class Status(IntEnum):
+    OK = 0
+    EMPTY = 1
+    FILTERED = 2
+    REJECTED = 3
+    CORRUPT = 4
+
+
+STATUS_NAMES = tuple(status.name.lower() for status in Status)
+
+
+@dataclass(frozen=True)
+class EventBatch:
+    """Event `i` owns entries `offsets[i]:offsets[i + 1]` of x, y, z (m), charge (photoelectrons) and time (ns).
+
+    An entry is a hit as read, and a sensor after `merge_sensors`. `offsets[0]` is 0, and only `OK` events have entries.
+    """
+
+    source: NDArray[np.object_]
+    event_id: NDArray[np.int64]
+    label: NDArray[np.int8]
+    status: NDArray[np.uint8]
+    reason: NDArray[np.object_]
+    offsets: NDArray[np.int64]
+    x: NDArray[np.float64]
+    y: NDArray[np.float64]
+    z: NDArray[np.float64]
+    charge: NDArray[np.float64]
+    time: NDArray[np.float64]
+
+    @classmethod
+    def build(
+        cls,
+        source: str | Sequence[str],
+        event_id: ArrayLike,
+        sizes: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike,
+        z: ArrayLike,
+        charge: ArrayLike | None,
+        time: ArrayLike,
+        label: ArrayLike = UNLABELLED,
+    ) -> EventBatch:
+        """Events with `sizes[i]` entries each, all `OK` until checked. With no charge, each hit counts 1."""
+        ids = np.asarray(event_id, np.int64)
+        sources = np.empty(len(ids), object)
+        sources[:] = source
+        if charge is None:
+            charge = np.ones(np.shape(time))
+        return cls(
+            sources,
+            ids,
+            np.full(len(ids), label, np.int8),
+            np.zeros(len(ids), np.uint8),
+            np.full(len(ids), None, object),
+            offsets_of(sizes),
+            *(np.ascontiguousarray(values, np.float64) for values in (x, y, z, charge, time)),
+        )
+
+    @classmethod
+    def rejected(cls, source: str, event_id: int, reason: str) -> EventBatch:
+        """One event that could not be read."""
+        return cls.build(source, [event_id], [0], [], [], [], None, []).mark([True], Status.REJECTED, reason)
+
+    @classmethod
+    def concat(cls, batches: Sequence[EventBatch]) -> EventBatch:
+        if len(batches) == 1:
+            return batches[0]
+        joined = {name: np.concatenate([getattr(b, name) for b in batches]) for name in _EVENT_FIELDS + HIT_FIELDS}
+        return cls(offsets=offsets_of(np.concatenate([b.sizes for b in batches])), **joined)
+
+    def __len__(self) -> int:
+        return len(self.event_id)
+
+    @property
+    def sizes(self) -> NDArray[np.int64]:
+        return np.diff(self.offsets)
+
+    @property
+    def ok(self) -> NDArray[np.bool_]:
+        return self.status == Status.OK
+
+    @property
+    def owner(self) -> NDArray[np.int64]:
+        """For each entry, the index of its event."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def slice(self, start: int, stop: int) -> EventBatch:
+        stop = min(stop, len(self))
+        entries = slice(self.offsets[start], self.offsets[stop])
+        return EventBatch(
+            offsets=self.offsets[start : stop + 1] - self.offsets[start],
+            **{name: getattr(self, name)[start:stop] for name in _EVENT_FIELDS},
+            **{name: getattr(self, name)[entries] for name in HIT_FIELDS},
+        )
+
+    def take(self, indices: ArrayLike) -> EventBatch:
+        """The events at these indices, or where this mask is true."""
+        chosen = np.arange(len(self))[np.asarray(indices)]
+        sizes = self.sizes[chosen]
+        offsets = offsets_of(sizes)
+        entries = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], sizes)
+        return EventBatch(
+            offsets=offsets,
+            **{name: getattr(self, name)[chosen] for name in _EVENT_FIELDS},
+            **{name: getattr(self, name)[entries] for name in HIT_FIELDS},
+        )
+
+    def mark(self, mask: ArrayLike, status: Status, reason: str | Sequence[str] | None) -> EventBatch:
+        """Give the masked events a status and drop their entries. `reason` is one text, or one for each of them."""
+        marked = np.asarray(mask, bool)
+        if not marked.any():
+            return self
+        statuses, reasons = self.status.copy(), self.reason.copy()
+        statuses[marked], reasons[marked] = status, reason
+        kept = np.repeat(~marked, self.sizes)
+        return replace(
+            self,
+            status=statuses,
+            reason=reasons,
+            offsets=offsets_of(np.where(marked, 0, self.sizes)),
+            **{name: getattr(self, name)[kept] for name in HIT_FIELDS},
+        )
+
+
+def offsets_of(sizes: ArrayLike) -> NDArray[np.int64]:
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]).astype(np.int64)

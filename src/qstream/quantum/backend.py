@@ -1,0 +1,103 @@
+"""What the stream asks of a quantum backend.
+
+A state is a `context` (beta + s * 3^n) and a `value` (z * 2^(n-1) + alpha). An outcome is a measured value.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qstream.snapshot import Chip
+
+Outcomes = NDArray[np.uint16]  # shape (entries, shots)
+
+
+@dataclass(frozen=True)
+class Job:
+    """States laid out on a chip. It holds only arrays and plain JSON, so that the journal can keep it."""
+
+    tag: str
+    shots: int
+    seed: int
+    layout: dict[str, Any]  # the patches in use: enough to run or decode the job after a recalibration
+    context: NDArray[np.int32]
+    value: NDArray[np.uint16]
+    patch: NDArray[np.int16]  # for each entry, the number of its patch
+
+
+@dataclass(frozen=True)
+class JobReport:
+    state: Literal["queued", "running", "done", "failed", "cancelled"]
+    detail: str = ""
+    outcomes: Outcomes | None = None  # when done
+    qpu_seconds: float | None = None  # the billed usage, once the job has ended and the service has settled it
+
+
+class Backend(ABC):
+    """`plan` and `observe` are called from one thread at a time."""
+
+    name: str
+    shots: int  # of every entry; a doubtful state gets more by taking several entries
+    job_entries: int  # the most that one job may hold
+
+    @abstractmethod
+    def plan(
+        self, context: NDArray[np.int32], value: NDArray[np.uint16], avoid: NDArray[np.int16], *, tag: str, seed: int
+    ) -> Job:
+        """Spread the entries over the healthy patches, each away from its patch in `avoid` (-1: any), in order."""
+
+    @abstractmethod
+    def modelled_seconds(self, job: Job) -> float:
+        """The QPU time that the device would bill, job overhead included."""
+
+    @abstractmethod
+    def observe(self, job: Job, outcomes: Outcomes) -> None:
+        """Learn each patch's health from how well its shots agree with each other."""
+
+    @abstractmethod
+    def chip(self) -> Chip:
+        """The chip and its patches, for display."""
+
+
+class Simulator(Backend):
+    @abstractmethod
+    def task(self, job: Job) -> Callable[[], Outcomes]:
+        """A small, self-contained call that runs the job on any worker."""
+
+
+class Hardware(Backend):
+    """A paid service. Calls block for a bounded time, may come from several threads, and raise `QstreamError`."""
+
+    instance: str  # who is billed, for people; holds no credentials
+    jobs_in_flight: int
+
+    @abstractmethod
+    def reserved_seconds(self, job: Job) -> float:
+        """What the job may cost at most: the service is told to stop it there."""
+
+    @abstractmethod
+    def submit_delay(self) -> float:
+        """Seconds until the service's rate limit allows another submission."""
+
+    @abstractmethod
+    def submit(self, job: Job) -> str:
+        """Return the id of the one job with this tag, creating it only if the service has none."""
+
+    @abstractmethod
+    def find(self, tag: str) -> str | None:
+        """The id of the job with this tag, if any. Twins are cancelled."""
+
+    @abstractmethod
+    def poll(self, job_id: str, job: Job) -> JobReport:
+        """Where the job stands. Its `qpu_seconds` includes whatever its twins were billed."""
+
+    @abstractmethod
+    def cancel(self, job_id: str) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop taking jobs, leaving the queued ones to run."""

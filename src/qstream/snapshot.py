@@ -1,0 +1,116 @@
+"""The state of a run as plain JSON of bounded size: what the progress display, dashboard and report are shown."""
+
+from typing import Literal, TypedDict
+
+
+class Stage(TypedDict):
+    name: str  # read, encode, measure, classify, store
+    done: int  # events that have passed it
+    backlog: int  # events waiting for it or inside it
+    rate: float  # events a second, lately
+    busy_s: float  # time spent working
+
+
+class Sample(TypedDict):
+    """One point of a run's history. Older points are thinned, so that the list stays short."""
+
+    time_s: float
+    rates: dict[str, float]  # by stage
+    backlogs: dict[str, int]
+    latency_s: float | None
+    states_per_frame: float | None
+    accuracy: dict[str, float | None]  # by classifier
+
+
+class Score(TypedDict):
+    """Predictions that were made before their labels were learnt."""
+
+    events: int
+    confusion: list[list[int]]  # [truth][prediction], cascade first
+    balanced_accuracy: float | None  # None until both classes were seen
+    uncertainty: float | None  # one standard error
+
+
+class Scores(TypedDict):
+    """By classifier: "model", "ks" and "sensor_count"."""
+
+    rolling: dict[str, Score]
+    overall: dict[str, Score]
+
+
+class Patch(TypedDict):
+    qubits: list[int]
+    edges: list[list[int]]
+    expected: float  # share of right shots, from the calibration
+    measured: float | None  # the same, from how well its shots agree
+    retired: bool
+
+
+class Chip(TypedDict):
+    name: str
+    positions: list[list[float]]  # [column, row] of each qubit
+    edges: list[list[int]]
+    patches: list[Patch]
+
+
+class Hits(TypedDict):
+    x: list[float]
+    y: list[float]
+    z: list[float]
+    charge: list[float]
+    time: list[float]
+
+
+class ShownEvent(TypedDict):
+    source: str
+    event_id: int
+    sensors: int  # of which only the brightest 500 are listed
+    label: str | None
+    prediction: str | None
+    track_score: float | None
+    original: Hits
+    decoded: Hits
+
+
+class Totals(TypedDict):
+    events: dict[str, int]  # by status
+    sensors: int
+    frames: int
+    exact_frames: int  # whose checksum held in the end
+    remeasured_frames: int
+    payload_bits: int
+    states: int
+    qubits: int  # states times qubits a state
+    context_bits: int  # classical: each state's context
+    length_bits: int  # classical: each event's length
+    shots: int  # each is a fresh copy of a state
+    parquet_bits: int  # the same decoded sensors as zstd Parquet
+    jobs: int
+    qpu_seconds: float
+    elapsed_s: float
+    max_position_error_m: float  # decoded against original
+    max_time_error_ns: float
+    max_charge_error: float  # relative
+
+
+class Snapshot(TypedDict):
+    state: Literal["starting", "running", "draining", "finished", "interrupted", "failed"]
+    waiting_for: str  # what holds the stream up, in words; or why it failed
+    stalled_s: float  # how long events have been in flight with none stored
+    feed: str
+    backend: str
+    qubits_per_state: int
+    billed: bool  # whether qpu_seconds is real usage, not a model's
+    max_qpu_seconds: float | None
+    jobs_in_flight: int
+    workers: int
+    dask_url: str | None
+    expected_events: int | None
+    totals: Totals
+    stages: list[Stage]
+    latency_median_s: float | None  # from reading an event to storing it
+    latency_p99_s: float | None
+    scores: Scores
+    chip: Chip | None
+    event: ShownEvent | None
+    history: list[Sample]
