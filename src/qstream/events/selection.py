@@ -1,0 +1,29 @@
+"""Which events enter the stream."""
+
+import numpy as np
+
+from qstream.errors import InputError
+from qstream.events.batch import EventBatch, Status
+
+SELECTIONS = ("none", "paper")
+PAPER_MIN_PHOTONS = 20
+PAPER_MAX_SENSORS = 20
+
+
+def select(batch: EventBatch, selection: str) -> EventBatch:
+    """Mark the merged events that fail the selection as filtered. Photons are counted as the total charge."""
+    if selection not in SELECTIONS:
+        raise InputError(f"unknown selection {selection!r}: choose {' or '.join(SELECTIONS)}")
+    if selection == "none":
+        return batch
+    sensors = batch.sizes
+    photons = np.bincount(batch.owner, batch.charge, len(batch))
+    # Fractional charges that add up to the threshold must not miss it by rounding.
+    failed = batch.ok & ((sensors > PAPER_MAX_SENSORS) | (photons < PAPER_MIN_PHOTONS - 1e-9))
+    reasons = [
+        f"{count} sensors, and the paper's selection takes at most {PAPER_MAX_SENSORS}"
+        if count > PAPER_MAX_SENSORS
+        else f"{light:g} photons, and the paper's selection takes at least {PAPER_MIN_PHOTONS}"
+        for count, light in zip(sensors[failed].tolist(), photons[failed].tolist())
+    ]
+    return batch.mark(failed, Status.FILTERED, reasons)
