@@ -1,0 +1,38 @@
+"""Bits to entangled states and back. Names are loaded on first use, because Numba is slow to import."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from qstream.codec.sizes import EFFORTS, QUBITS, check_qubits, frame_bits
+
+if TYPE_CHECKING:
+    from qstream.codec.decode import decode_bits, decode_frames
+    from qstream.codec.encode import encode_bits
+    from qstream.codec.parities import votes
+    from qstream.codec.selection import Selection
+
+__all__ = [
+    "EFFORTS",
+    "QUBITS",
+    "Selection",
+    "check_qubits",
+    "decode_bits",
+    "decode_frames",
+    "encode_bits",
+    "frame_bits",
+    "votes",
+]
+
+_HOMES = {
+    "Selection": "selection",
+    "decode_bits": "decode",
+    "decode_frames": "decode",
+    "encode_bits": "encode",
+    "votes": "parities",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
