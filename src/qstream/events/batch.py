@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -122,6 +123,15 @@ class EventBatch:
             **{name: getattr(self, name)[chosen] for name in _EVENT_FIELDS},
             **{name: getattr(self, name)[entries] for name in HIT_FIELDS},
         )
+
+    def with_entries(self, sizes: ArrayLike, columns: Iterable[NDArray[np.float64]]) -> EventBatch:
+        """The same events with other entries; `columns` follow `HIT_FIELDS`."""
+        fields: dict[str, Any] = dict(zip(HIT_FIELDS, map(np.ascontiguousarray, columns)))
+        return replace(self, offsets=offsets_of(sizes), **fields)
+
+    def without_entries(self) -> EventBatch:
+        """Only what travels classically: sources, ids, labels and statuses."""
+        return self.with_entries(np.zeros(len(self), np.int64), np.empty((len(HIT_FIELDS), 0)))
 
     def mark(self, mask: ArrayLike, status: Status, reason: str | Sequence[str] | None) -> EventBatch:
         """Give the masked events a status and drop their entries. `reason` is one text, or one for each of them."""
