@@ -1,0 +1,1 @@
+"""States to measurements and back: circuits, patches, backends and voting."""

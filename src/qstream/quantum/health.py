@@ -1,0 +1,96 @@
+"""Judge patches by what they measure, never by what was prepared."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qstream.jit import kernel
+from qstream.quantum.backend import Job, Outcomes
+from qstream.quantum.layout import Patch, entries_by_patch, outcome_table
+
+MEMORY = 1000  # entries of a patch after which older evidence has faded to 1/e
+EVIDENCE = 100  # entries of a patch before it is judged
+RETIRE_BELOW = 0.65  # of the typical patch's quality: a whole chip that falls short of its calibration is kept
+STUCK_BALANCE = 0.25  # of the other patches' balance
+
+
+class PatchHealth:
+    """Two signs of a patch gone bad: its shots of one state disagree, or one of its qubits always reads the same."""
+
+    def __init__(self, patches: Sequence[Patch], faults: Sequence[NDArray[np.float64]]) -> None:
+        self._numbers = {patch: number for number, patch in enumerate(patches)}
+        self.expected = np.array([chances[0] for chances in faults])
+        self.retired = np.zeros(len(patches), dtype=bool)
+        self._expected_agreement = np.array([chances @ chances for chances in faults])
+        self._entries = np.zeros(len(patches))
+        self._agreement = np.zeros(len(patches))
+        # The sum of each qubit's results, and the same for other patches' outcomes had they been read here.
+        self._ones = np.zeros((len(patches), 2, patches[0].size))
+        self._readings = [np.argsort(outcome_table(patch.parents), axis=1) for patch in patches]
+
+    def observe(self, job: Job, outcomes: Outcomes) -> None:
+        for _, patch, entries in entries_by_patch(job):
+            number = self._numbers.get(patch)  # a job from before a recalibration may use other patches
+            if number is None:
+                continue
+            entries = entries[-MEMORY:]
+            fade = np.exp(-len(entries) / MEMORY)
+            self._entries[number] = fade * self._entries[number] + len(entries)
+            self._agreement[number] *= fade
+            self._ones[number] *= fade
+            self._agreement[number] += _survey(
+                outcomes, job.context, entries, self._readings[number], self._ones[number]
+            )
+        self._retire()
+
+    def measured(self, number: int) -> float | None:
+        """The share of right shots. Two shots agree mostly when both are right, so it goes as the root of agreement."""
+        quality = self._quality()[number]
+        return None if np.isnan(quality) else min(float(self.expected[number] * quality), 1.0)
+
+    def _quality(self) -> NDArray[np.float64]:
+        """Against the calibration; NaN without evidence."""
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(self._agreement / self._entries / self._expected_agreement)
+
+    def _retire(self) -> None:
+        judged = np.flatnonzero((self._entries >= EVIDENCE) & ~self.retired)
+        if len(judged) < 2:
+            return
+        shares = self._ones[judged] / self._entries[judged, None, None]
+        own, others = np.minimum(shares, 1 - shares).transpose(1, 0, 2)
+        bad = ((own < STUCK_BALANCE * others) & (others > 0.3)).any(axis=1)
+        if bad.all():
+            return
+        quality = self._quality()[judged]
+        bad |= quality < RETIRE_BELOW * np.quantile(quality[~bad], 0.5, method="higher")
+        self.retired[judged[bad]] = True
+
+
+@kernel
+def _survey(
+    outcomes: Outcomes,
+    context: NDArray[np.int32],
+    entries: NDArray[np.intp],
+    readings: NDArray[np.intp],
+    ones: NDArray[np.float64],
+) -> float:
+    """The sum over `entries` of the share of agreeing pairs of shots (NaN with one shot).
+
+    Adds to `ones` the bits behind each entry's first shot, and behind that of the entry before it, which is nearly
+    always on another patch.
+    """
+    shots, qubits = min(outcomes.shape[1], 16), ones.shape[1]
+    contexts_per_s = 3**qubits
+    agreeing = 0
+    for entry in entries:
+        for first in range(shots):
+            for second in range(first):
+                agreeing += outcomes[entry, first] == outcomes[entry, second]
+        for back in range(2):
+            s = 1 if context[entry - back] >= contexts_per_s else 0
+            reading = readings[s, outcomes[entry - back, 0] & (readings.shape[1] - 1)]
+            for qubit in range(qubits):
+                ones[back, qubit] += reading >> qubit & 1
+    return agreeing / (shots * (shots - 1) / 2) if shots > 1 else np.nan

@@ -1,0 +1,92 @@
+"""Where a job's entries sit on the chip, and what the bits measured there mean."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qstream.errors import QstreamError
+from qstream.quantum.backend import Job, Outcomes
+
+LAYOUT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A tree of a chip's qubits that holds one state. The state's qubit `i` is `qubits[i]`, the root first."""
+
+    qubits: tuple[int, ...]
+    parents: tuple[int, ...]  # the state's qubit i + 1 is entangled from its qubit parents[i]
+
+    @classmethod
+    def line(cls, size: int) -> "Patch":
+        return cls(tuple(range(size)), tuple(range(size - 1)))
+
+    @property
+    def size(self) -> int:
+        return len(self.qubits)
+
+    @property
+    def links(self) -> list[tuple[int, int]]:
+        """(parent, child) in the state's numbering, in the order of entangling."""
+        return [(parent, child) for child, parent in enumerate(self.parents, start=1)]
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        """The same in the chip's numbering."""
+        return [(self.qubits[parent], self.qubits[child]) for parent, child in self.links]
+
+
+def write_layout(patches: Mapping[int, Patch]) -> dict[str, Any]:
+    listed = [
+        {"number": number, "qubits": list(patch.qubits), "parents": list(patch.parents)}
+        for number, patch in patches.items()
+    ]
+    return {"version": LAYOUT_VERSION, "patches": listed}
+
+
+def read_layout(job: Job) -> dict[int, Patch]:
+    if (version := job.layout.get("version")) != LAYOUT_VERSION:
+        raise QstreamError(
+            f"Job {job.tag} has layout version {version}, and this qstream reads version {LAYOUT_VERSION}. "
+            "Resume with the qstream that started the run."
+        )
+    return {item["number"]: Patch(tuple(item["qubits"]), tuple(item["parents"])) for item in job.layout["patches"]}
+
+
+def entries_by_patch(job: Job) -> Iterator[tuple[int, Patch, NDArray[np.intp]]]:
+    """Each patch in use, with its number and its entries. A patch's k-th entry runs in the job's k-th row."""
+    for number, patch in read_layout(job).items():
+        entries = np.flatnonzero(job.patch == number)
+        if entries.size:
+            yield number, patch, entries
+
+
+def count_rows(job: Job) -> int:
+    return int(np.bincount(job.patch, minlength=1).max())
+
+
+@lru_cache(maxsize=256)
+def outcome_table(parents: tuple[int, ...]) -> NDArray[np.uint16]:
+    """The value that each reading stands for, as `table[s, reading]`. Bit `i` of a reading is qubit `i`'s result.
+
+    A child reads whether it differs from its parent, so XOR along the tree gives each qubit's flip f against the root.
+    Then alpha_q = f_q xor f_last, and z = (the root's result) xor (s and f_last).
+    """
+    size = len(parents) + 1
+    readings = np.arange(1 << size)
+    flips = [np.zeros_like(readings)]
+    for child, parent in enumerate(parents, start=1):
+        flips.append(flips[parent] ^ (readings >> child & 1))
+    alpha = sum((flips[qubit] ^ flips[-1]) << (size - 2 - qubit) for qubit in range(size - 1))
+    table = np.array([((readings & 1) ^ (s & flips[-1])) << (size - 1) | alpha for s in (0, 1)], dtype=np.uint16)
+    table.setflags(write=False)
+    return table
+
+
+def decode_readings(patch: Patch, context: NDArray[np.int32], readings: NDArray[np.integer]) -> Outcomes:
+    """Turn readings of shape (entries, shots) into values. Nothing about the prepared values enters."""
+    return outcome_table(patch.parents)[(context // 3**patch.size)[:, None], readings]

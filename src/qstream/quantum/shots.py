@@ -1,0 +1,42 @@
+"""How many shots a state needs, from the chance of each wrong reading."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import bdtrc, comb
+
+WRONG_STATES_PER_FRAME = 0.7  # about half of the frames then pass at once; a retry takes few of a frame's states
+MOST_FIRST_SHOTS = 64
+RIVALS = 32  # the likeliest wrong readings; the others hardly ever repeat
+
+
+def states_per_frame(qubits: int) -> float:
+    """Roughly: the encoder stores some 0.82 bits a qubit."""
+    return 3**qubits / 2 / (0.82 * qubits)
+
+
+def wrong_vote_chance(faults: NDArray[np.float64], shots: int) -> float:
+    """The chance that a wrong reading wins the vote, by a union bound over the rivals. A tie is lost half the time."""
+    right = float(faults[0])
+    if right >= 1:
+        return 0.0
+    rivals = np.sort(faults[1:])[-RIVALS:] / (1 - right)
+    total = (1 - right) ** shots
+    for votes in range(1, shots // 2 + 1):
+        others = shots - votes
+        beaten = (bdtrc(votes - 1, others, rivals) + bdtrc(votes, others, rivals)).sum() / 2
+        total += comb(shots, votes) * right**votes * (1 - right) ** others * min(beaten, 1.0)
+    return float(total)
+
+
+def wrong_states_per_frame(faults: Sequence[NDArray[np.float64]], qubits: int, shots: int) -> float:
+    return states_per_frame(qubits) * float(np.mean([wrong_vote_chance(patch, shots) for patch in faults]))
+
+
+def first_round_shots(faults: Sequence[NDArray[np.float64]], qubits: int) -> int:
+    """The fewest shots that leave few enough wrong states in a frame, given each patch's faults."""
+    for shots in range(1, MOST_FIRST_SHOTS):
+        if wrong_states_per_frame(faults, qubits, shots) <= WRONG_STATES_PER_FRAME:
+            return shots
+    return MOST_FIRST_SHOTS

@@ -1,0 +1,35 @@
+"""Helpers shared by the quantum tests."""
+
+from functools import cache
+
+import numpy as np
+
+from qstream.quantum.backends import load_snapshot
+from qstream.quantum.device import Device
+from qstream.quantum.simulators import StimSimulator
+
+
+@cache
+def device(name="fake_fez", qubits=8, noisy=True):
+    return Device(load_snapshot(name), qubits, noisy=noisy)
+
+
+def simulator(name="fake_fez", qubits=8, noisy=True, shots=None):
+    """A backend with no history, on a device that is tiled and transpiled only once."""
+    return StimSimulator("sim", device(name, qubits, noisy), shots)
+
+
+def random_states(count, qubits=8, seed=0):
+    chance = np.random.default_rng(seed)
+    return chance.integers(2 * 3**qubits, size=count, dtype=np.int32), chance.integers(
+        2**qubits, size=count, dtype=np.uint16
+    )
+
+
+def random_job(backend, count, seed=0, tag="job"):
+    context, value = random_states(count, backend.device.qubits, seed)
+    return backend.plan(context, value, np.full(count, -1, dtype=np.int16), tag=tag, seed=seed)
+
+
+def right_share(job, outcomes):
+    return (outcomes == job.value[:, None]).mean()

@@ -1,0 +1,80 @@
+"""The vectorised runner against Qiskit's state vectors, and against plain Stim with one circuit a row."""
+
+import numpy as np
+import pytest
+import stim
+from qiskit.quantum_info import Statevector
+
+from qstream.quantum.angles import QUARTER_TURN, quarter_turns, row_length
+from qstream.quantum.calibration import fault_probability, placed_instructions
+from qstream.quantum.stim_runner import fault_distribution, sample
+from qstream.quantum.stim_translation import translate
+from tests.quantum.chips import device, random_states
+
+
+def first_patch(name, qubits, noisy):
+    chip = device(name, qubits, noisy)
+    return chip.compiled(chip.patches[0])
+
+
+def shares(readings, qubits):
+    return np.bincount(readings, minlength=2**qubits) / len(readings)
+
+
+def slow_sample(compiled, row, shots):
+    bound = compiled.circuit.assign_parameters(row * QUARTER_TURN)
+    circuit, bits = stim.Circuit(), []
+    for instruction, (name, qubits) in zip(bound.data, placed_instructions(bound)):
+        if name == "measure":
+            circuit.append("M", qubits, fault_probability(compiled.target, name, qubits))
+            bits.append(bound.find_bit(instruction.clbits[0]).index)
+        elif name != "barrier":
+            for gate in stim.Tableau.from_unitary_matrix(instruction.matrix, endian="little").to_circuit():
+                circuit.append(gate.name, [qubits[target.value] for target in gate.targets_copy()])
+            circuit.append(f"DEPOLARIZE{len(qubits)}", qubits, fault_probability(compiled.target, name, qubits))
+    return circuit.compile_sampler(seed=1).sample(shots) @ (1 << np.array(bits))
+
+
+@pytest.mark.parametrize("name", ["fake_fez", "fake_cairo", "fake_almaden"])
+def test_arbitrary_rows_give_the_state_vectors_distribution(name):
+    compiled = first_patch(name, 8, noisy=False)
+    chance = np.random.default_rng(0)
+    rows = quarter_turns(8, *random_states(12))
+    for wrong_angles, row in enumerate(rows):
+        row[chance.integers(row_length(8), size=wrong_angles**2)] += 1
+    unmeasured = compiled.circuit.remove_final_measurements(inplace=False)
+    for row, readings in zip(rows, sample(compiled.program, rows, 6000, chance)):
+        exact = Statevector(unmeasured.assign_parameters(row * QUARTER_TURN)).probabilities()
+        assert np.array_equal(shares(readings, 8) > 0, exact > 1e-9)
+        assert shares(readings, 8) == pytest.approx(exact, abs=0.03)
+
+
+def test_noise_is_that_of_one_stim_circuit_a_row():
+    compiled = first_patch("fake_almaden", 4, noisy=True)
+    chance = np.random.default_rng(0)
+    rows = np.vstack([quarter_turns(4, *random_states(4, 4)), chance.integers(4, size=(4, 25), dtype=np.uint8)])
+    for row, readings in zip(rows, sample(compiled.program, rows, 200_000, chance)):
+        assert shares(readings, 4) == pytest.approx(shares(slow_sample(compiled, row, 200_000), 4), abs=0.005)
+
+
+def test_fault_distribution_matches_sampling():
+    compiled = first_patch("fake_cairo", 8, noisy=True)
+    row = quarter_turns(8, np.zeros(1, int), np.zeros(1, int))[0]
+    sampled = shares(slow_sample(compiled, row, 300_000), 8)
+    assert fault_distribution(compiled.program, row) == pytest.approx(sampled, abs=0.003)
+
+
+def test_a_missing_gate_spoils_the_readings():
+    compiled = first_patch("fake_fez", 8, noisy=False)
+    broken = compiled.circuit.copy()
+    del broken.data[[instruction.name for instruction in broken.data].index("cz")]
+    rows, chance = quarter_turns(8, *random_states(200)), np.random.default_rng(0)
+    spoiled = sample(translate(broken, None), rows, 5, chance) != sample(compiled.program, rows, 5, chance)
+    assert spoiled.mean() > 0.4
+
+
+def test_a_gate_that_is_not_clifford_is_refused():
+    circuit = first_patch("fake_fez", 8, noisy=False).circuit.copy_empty_like()
+    circuit.rz(0.1, 0)
+    with pytest.raises(ValueError, match="Clifford"):
+        translate(circuit, None)
