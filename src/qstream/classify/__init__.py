@@ -1,0 +1,5 @@
+"""Track or cascade: a rolling neural network, with the paper's KS test and a sensor count beside it."""
+
+from qstream.classify.rolling import RollingClassifier
+
+__all__ = ["RollingClassifier"]
