@@ -1,1 +1,43 @@
-"""Neutrino-telescope events, stored in quantum states and read back."""
+"""Neutrino-telescope events, stored in quantum states and read back.
+
+The names here are the public API; docs/python.md describes them. They load on first use, so that importing is quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from qstream.errors import InputError, QstreamError
+from qstream.version import __version__
+
+if TYPE_CHECKING:
+    from qstream.api import replay, run
+    from qstream.codec import Selection, decode_bits, encode_bits
+    from qstream.events.batch import EventBatch
+
+__all__ = [
+    "EventBatch",
+    "InputError",
+    "QstreamError",
+    "Selection",
+    "__version__",
+    "decode_bits",
+    "encode_bits",
+    "replay",
+    "run",
+]
+
+_HOMES = {
+    "EventBatch": "events.batch",
+    **dict.fromkeys(("Selection", "decode_bits", "encode_bits"), "codec"),
+    **dict.fromkeys(("replay", "run"), "api"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qstream' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"qstream.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

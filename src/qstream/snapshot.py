@@ -1,6 +1,6 @@
 """The state of a run as plain JSON of bounded size: what the progress display, dashboard and report are shown."""
 
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 
 class Stage(TypedDict):
@@ -114,3 +114,9 @@ class Snapshot(TypedDict):
     chip: Chip | None
     event: ShownEvent | None
     history: list[Sample]
+
+
+def summary_of(snapshot: Snapshot) -> dict[str, Any]:
+    """The part of a snapshot that closes a run."""
+    facts = {"state": snapshot["state"], "backend": snapshot["backend"], "billed": snapshot["billed"]}
+    return {**facts, **snapshot["totals"], "classifiers": snapshot["scores"]["overall"]}

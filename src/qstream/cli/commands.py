@@ -1,0 +1,85 @@
+"""One function a command. Each imports what it needs when called, so that the others stay quick."""
+
+import json
+import logging
+from argparse import Namespace
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import qstream
+from qstream.cli.config import gather_settings
+from qstream.cli.console import Console, printable
+from qstream.cli.summary import summary_text
+from qstream.errors import InputError
+from qstream.flow.settings import Settings
+from qstream.snapshot import summary_of
+
+log = logging.getLogger("qstream")
+
+
+class Exit(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    DONE_WITH_LOSSES = 3
+    INTERRUPTED = 130
+
+
+def run(arguments: Namespace, console: Console) -> Exit:
+    return _stream("run", arguments.feed, arguments, console)
+
+
+def replay(arguments: Namespace, console: Console) -> Exit:
+    return _stream("replay", arguments.paths, arguments, console)
+
+
+def simulate(arguments: Namespace, console: Console) -> Exit:
+    settings = Settings.of(gather_settings(arguments))
+    from qstream.events.simulator import Simulator
+    from qstream.flow import feeds
+    from qstream.flow.inputs import geometry_of
+
+    simulator = Simulator(settings.seed, geometry_of(settings), settings.selection, settings.noise_hz)
+    if settings.events is None and Path(arguments.target).suffix and "://" not in arguments.target:
+        raise InputError(f"{arguments.target} is a file, so the simulation needs an end: add --events N")
+    count = feeds.publish(
+        simulator.events_with_truth(),
+        arguments.target,
+        layout=arguments.layout,
+        rate=settings.rate,
+        kafka=settings.kafka,
+        message_format=arguments.message_format,
+        events=settings.events,
+        geometry=simulator.geometry,
+    )
+    log.info("Simulated %s events", f"{count:,}")
+    return Exit.DONE
+
+
+def report(arguments: Namespace, console: Console) -> Exit:
+    from qstream.dashboard.report import write_report
+
+    print(printable(str(write_report(arguments.run, arguments.target))))
+    return Exit.DONE
+
+
+def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> Exit:
+    settings = {"dashboard": True} | gather_settings(arguments)
+    Settings.of(settings).check_together()
+    try:
+        summary = getattr(qstream, call)(source, on_snapshot=console.progress, **settings)
+    except KeyboardInterrupt:
+        if console.last:
+            _print_summary(summary_of(console.last), arguments)
+        raise
+    _print_summary(summary, arguments)
+    for message in summary["unreadable"]:
+        log.error("%s", message)
+    if losses := summary["events"]["rejected"] + summary["events"]["corrupt"]:
+        log.warning("%d event(s) are rejected or corrupt: see the reason column in %s/events", losses, summary["out"])
+    return Exit.BAD_INPUT if summary["unreadable"] else Exit.DONE_WITH_LOSSES if losses else Exit.DONE
+
+
+def _print_summary(summary: dict[str, Any], arguments: Namespace) -> None:
+    print(json.dumps(summary) if arguments.log_format == "json" else printable(summary_text(summary)))

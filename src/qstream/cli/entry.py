@@ -1,0 +1,54 @@
+"""From a command line to an exit code."""
+
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from qstream.cli import commands
+from qstream.cli.commands import Exit
+from qstream.cli.console import Console
+from qstream.cli.parser import build_parser
+from qstream.errors import InputError, QstreamError
+
+log = logging.getLogger("qstream")
+_ECHO_S = 0.2  # `timeout` and service managers deliver one request to stop as two signals
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    # The client's arrays are small, and spinning BLAS threads would take cores from the workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    console = Console(as_json=arguments.log_format == "json")
+    log.handlers, log.propagate = [console], False
+    log.setLevel(logging.INFO)
+    _interrupt_on_signals()
+    try:
+        return getattr(commands, arguments.command)(arguments, console)
+    except QstreamError as error:
+        log.error("%s", "\n".join([str(error), *getattr(error, "__notes__", [])]))
+        return Exit.BAD_INPUT if isinstance(error, InputError) else Exit.FAILED
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+    except BrokenPipeError:  # whatever read our output has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.DONE
+    except Exception:
+        log.exception("an unexpected error ended the command. What was stored is kept; please report this:")
+        return Exit.FAILED
+
+
+def _interrupt_on_signals() -> None:
+    last = -_ECHO_S
+
+    def interrupt(*_: Any) -> None:
+        nonlocal last
+        if time.monotonic() - last > _ECHO_S:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, interrupt)

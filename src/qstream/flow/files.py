@@ -1,0 +1,44 @@
+"""Writing files so that a reader, or a crash, never meets half of one."""
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from qstream.errors import QstreamError
+
+
+def write_whole(path: Path, data: Any) -> None:
+    draft = path.with_name(f".{path.name}.tmp")  # Parquet readers pass over names that start with a dot
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def write_json(path: Path, value: Any, indent: int | None = 2) -> None:
+    write_whole(path, (json.dumps(value, indent=indent) + "\n").encode())
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Turn a full or failing disk into a message."""
+    try:
+        yield
+    except (OSError, sqlite3.OperationalError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise QstreamError(
+            f"cannot write to {folder}: {cause}. Free some space there, or mend its permissions"
+        ) from error

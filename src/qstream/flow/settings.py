@@ -1,0 +1,145 @@
+"""Every setting of a run, with its default, its help text and its check. Flags and config keys come from here."""
+
+import difflib
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from qstream.errors import InputError
+
+
+def _setting(default: Any, kind: type, text: str, **facts: Any) -> Any:
+    """Facts: `choices`, `least`, `above`, `most`, `metavar`, and `fixed` for one that changes a run's results."""
+    return field(default=default, metadata={"kind": kind, "help": text, **facts})
+
+
+@dataclass(frozen=True)
+class Settings:
+    out: Path | None = _setting(None, Path, "the run folder (default: under runs/, named by the call)", metavar="DIR")
+    events: int | None = _setting(None, int, "stop after this many events", least=1, fixed=True)
+    rate: float | None = _setting(None, float, "read at most this many events a second", above=0, metavar="HZ")
+    seed: int = _setting(0, int, "seeds the simulators and the encoder", least=0, most=2**32 - 1, fixed=True)
+
+    geometry: Path | None = _setting(None, Path, "the detector: a .geo or sensor CSV file", fixed=True)
+    selection: str = _setting(
+        "none",
+        str,
+        "paper keeps events of 20 photons or more in at most 20 sensors",
+        choices=("none", "paper"),
+        fixed=True,
+    )
+    noise_hz: float = _setting(0.0, float, "simulated noise of each sensor", least=0, metavar="HZ", fixed=True)
+    table: str | None = _setting(None, str, "the hit table, where an input has several", fixed=True)
+    columns: Mapping[str, str] | None = _setting(None, dict, "name a column, as in x=pos_x; repeatable", fixed=True)
+    encoding: str | None = _setting(None, str, "of text inputs, where it cannot be told", fixed=True)
+    decimal: str | None = _setting(
+        None, str, "the decimal mark, where it cannot be told", choices=(".", ","), metavar="MARK", fixed=True
+    )
+    kafka: Mapping[str, Any] | None = field(default=None, repr=False, metadata={"kind": dict})  # holds credentials
+
+    payload: str = _setting("compact", str, "how events become bits", choices=("compact", "paper"), fixed=True)
+    qubits: int = _setting(8, int, "qubits a state: 4, 6, 8, 10 or 12", fixed=True)
+    effort: str = _setting(
+        "balanced", str, "more effort finds fewer states", choices=("fast", "balanced", "best"), fixed=True
+    )
+
+    backend: str = _setting(
+        "sim", str, "sim, sim:ideal, sim:fake_NAME, aer:fake_NAME, ibm:NAME or ibm:least-busy", fixed=True
+    )
+    shots: int | None = _setting(
+        None, int, "shots a state in the first round (default: from the calibration)", least=1, most=1000, fixed=True
+    )
+    max_qpu_seconds: float | None = _setting(
+        None, float, "the whole run's budget; required for ibm:", above=0, metavar="SECONDS"
+    )
+    batch_states: int | None = _setting(None, int, "states in a full job (default: 40,000; 400,000 on ibm:)", least=1)
+    batch_age: float | None = _setting(
+        None, float, "how long events may wait for others, in all (default: 5; 300 on ibm:)", above=0, metavar="SECONDS"
+    )
+
+    workers: int | None = _setting(None, int, "local Dask workers (default: one a core)", least=1, most=1024)
+    scheduler: str | None = _setting(None, str, "use this Dask scheduler, not local workers", metavar="ADDRESS")
+    worker_timeout: float = _setting(60.0, float, "stop after this long with no worker", above=0, metavar="SECONDS")
+    tls_ca_file: Path | None = _setting(None, Path, "the certificate authority of a tls:// scheduler")
+    tls_cert: Path | None = _setting(None, Path, "this client's certificate")
+    tls_key: Path | None = _setting(None, Path, "its key, if not in the same file")
+
+    dashboard: bool = _setting(True, bool, "serve no dashboard, health route or metrics")
+    dashboard_host: str = _setting("127.0.0.1", str, "where the dashboard listens", metavar="HOST")
+    dashboard_port: int | None = _setting(None, int, "its port (default: 5006, or a free one)", least=0, most=65535)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], place: str = "") -> "Settings":
+        """Checked settings. `place` says where the values were written, if not on the command line."""
+        known = {setting.name: setting.metadata for setting in fields(cls)}
+        checked = {}
+        for name, value in values.items():
+            if name not in known:
+                near = difflib.get_close_matches(name, known, 1)
+                fix = f"did you mean {near[0]}?" if near else f"the settings are {', '.join(known)}"
+                raise InputError(f"{place}unknown setting {name!r}: {fix}")
+            if value is not None:
+                checked[name] = _check(f"{place}{name}" if place else flag_of(name), value, known[name])
+        return cls(**checked)
+
+    def check_together(self) -> None:
+        if self.workers and self.scheduler:
+            raise InputError("--workers starts local workers and --scheduler uses outside ones: give only one")
+        if (self.tls_ca_file or self.tls_cert or self.tls_key) and not (
+            self.scheduler and self.tls_ca_file and self.tls_cert
+        ):
+            raise InputError("TLS needs --scheduler tls://HOST:PORT, --tls-ca-file and --tls-cert together")
+        if self.paid and self.max_qpu_seconds is None:
+            raise InputError(
+                f"--backend {self.backend} costs money, so it needs a budget: add --max-qpu-seconds SECONDS "
+                "(`qstream estimate` tells how many an input takes)"
+            )
+
+    @property
+    def paid(self) -> bool:
+        return self.backend.startswith("ibm:")
+
+    @property
+    def age(self) -> float:
+        return self.batch_age or (300.0 if self.paid else 5.0)
+
+    def job_states(self, backend_limit: int) -> int:
+        return min(backend_limit, self.batch_states or (400_000 if self.paid else 40_000))
+
+    def fixed(self) -> dict[str, Any]:
+        """The settings that decide a run's results, and so may not change when it resumes."""
+        return {setting.name: getattr(self, setting.name) for setting in fields(self) if "fixed" in setting.metadata}
+
+
+def flag_of(name: str) -> str:
+    return "--column" if name == "columns" else "--" + name.replace("_", "-")
+
+
+def _check(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
+    kind = facts["kind"]
+    accepted, wanted = {
+        bool: (isinstance(value, bool), "true or false"),
+        int: (hasattr(value, "__index__") and not isinstance(value, bool), "a whole number"),
+        float: (
+            hasattr(value, "__float__") and not isinstance(value, bool) and math.isfinite(value),
+            "a finite number",
+        ),
+        str: (isinstance(value, str), "text"),
+        Path: (isinstance(value, str | os.PathLike) and value != "", "a path"),
+        dict: (isinstance(value, Mapping), "a table of names and values"),
+    }[kind]
+    if not accepted:
+        # A mistyped table may be credentials, so it is not echoed.
+        raise InputError(f"{name} must be {wanted}" + ("" if kind is dict else f", not {value!r}"))
+    if value not in facts.get("choices", [value]):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, facts['choices']))}, not {value!r}")
+    if "least" in facts and value < facts["least"]:
+        raise InputError(f"{name} must be at least {facts['least']}, not {value}")
+    if "above" in facts and value <= facts["above"]:
+        raise InputError(f"{name} must be above {facts['above']}, not {value}")
+    if "most" in facts and value > facts["most"]:
+        raise InputError(f"{name} must be at most {facts['most']}, not {value}")
+    return Path(value).expanduser() if kind is Path else kind(value)
