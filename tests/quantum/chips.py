@@ -7,6 +7,7 @@ import numpy as np
 from qstream.quantum.backends import load_snapshot
 from qstream.quantum.device import Device
 from qstream.quantum.simulators import StimSimulator
+from qstream.quantum.voting import MAX_ROUNDS, Tally
 
 
 @cache
@@ -33,3 +34,21 @@ def random_job(backend, count, seed=0, tag="job"):
 
 def right_share(job, outcomes):
     return (outcomes == job.value[:, None]).mean()
+
+
+def two_qubit_layers(circuit):
+    return circuit.depth(lambda instruction: len(instruction.qubits) == 2)
+
+
+def measure_until_exact(backend, frames, frame_states=500):
+    """The jobs and the tally of a run in which a frame's checksum fails whenever one of its states is wrong."""
+    first = random_job(backend, frames * frame_states)
+    jobs, tally = [first], Tally(len(first.value))
+    tally.add(np.arange(tally.states), first.patch, backend.task(first)())
+    for round in range(1, MAX_ROUNDS + 1):
+        failed = (tally.leaders() != first.value).reshape(frames, -1).any(axis=1)
+        if failed.any():
+            indices, avoid = tally.doubtful(np.repeat(failed, frame_states), round)
+            jobs.append(backend.plan(first.context[indices], first.value[indices], avoid, tag="retry", seed=round))
+            tally.add(indices, jobs[-1].patch, backend.task(jobs[-1])())
+    return jobs, tally

@@ -113,7 +113,7 @@ def test_backends_open_by_name():
         (("sim:", 8), "sim:ideal"),
         (("aer:ideal", 8), "fake_torino"),
         (("sim:fez", 8), "fake_fez"),
-        (("sim", 7), "4, 6, 8, 10 or 12"),
+        (("sim", 7), "4, 6, 8, 10"),
         (("sim:fake_manila", 8), "no 8 connected"),
         (("sim:fake_armonk", 4), "no 4 connected"),
         (("sim:fake_manila", 4, 0), "--shots is 0"),

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qstream.quantum.voting import MAX_ROUNDS, Tally
-from tests.quantum.chips import random_job, simulator
+from tests.quantum.chips import measure_until_exact, simulator
 
 STATES = 6
 batches = st.integers(1, 5).flatmap(
@@ -62,17 +62,8 @@ def test_a_confidently_wrong_state_is_overturned_in_the_end():
 
 
 def test_retries_make_every_frame_exact_on_fez_within_nine_shots_a_state():
-    backend, frames, frame_states = simulator(), 200, 500
-    first = random_job(backend, frames * frame_states)
-    tally = Tally(len(first.value))
-    tally.add(np.arange(tally.states), first.patch, backend.task(first)())
-    assert (tally.leaders() != first.value).any()
-    for round in range(1, MAX_ROUNDS + 1):
-        failed = (tally.leaders() != first.value).reshape(frames, -1).any(axis=1)
-        indices, avoid = tally.doubtful(np.repeat(failed, frame_states), round)
-        job = backend.plan(first.context[indices], first.value[indices], avoid, tag="retry", seed=round)
-        tally.add(indices, job.patch, backend.task(job)())
-    assert np.array_equal(tally.leaders(), first.value)
+    jobs, tally = measure_until_exact(simulator(), frames=200)
+    assert len(jobs) > 1 and np.array_equal(tally.leaders(), jobs[0].value)
     assert tally.shots <= 9 * tally.states
 
 

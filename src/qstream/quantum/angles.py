@@ -43,7 +43,7 @@ def _euler_tables() -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
     triples = np.array(list(product(range(4), repeat=3)), dtype=np.uint8)
     rotations = np.array([phases[c] @ _SX @ phases[b] @ _SX @ phases[a] for a, b, c in triples])
 
-    def solve(gate: NDArray[np.complex128]) -> NDArray[np.uint8]:
+    def solve(gate: np.ndarray) -> NDArray[np.uint8]:
         overlap = np.abs(np.einsum("kij,ij->k", rotations.conj(), gate))
         return triples[np.flatnonzero(overlap > 1.99)[0]]
 

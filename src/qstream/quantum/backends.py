@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from qstream.codec import check_qubits
 from qstream.errors import InputError, import_extra
 from qstream.quantum.backend import Hardware, Simulator
 
@@ -17,8 +18,7 @@ def open_backend(spec: str, qubits: int, shots: int | None = None) -> Simulator 
     kind, _, name = spec.partition(":")
     if spec != "sim" and not (name and kind in ("sim", "aer", "ibm")):
         raise InputError(f"Unknown --backend {spec!r}. Choose {CHOICES}.")
-    if qubits not in range(4, 13, 2):
-        raise InputError(f"--qubits is {qubits}, but a state has 4, 6, 8, 10 or 12.")
+    check_qubits(qubits)
     if kind == "aer":
         import_extra("qiskit_aer", "aer", f"--backend {spec}")
 
@@ -26,6 +26,10 @@ def open_backend(spec: str, qubits: int, shots: int | None = None) -> Simulator 
     from qstream.quantum.device import Device
     from qstream.quantum.simulators import AerSimulator, StimSimulator
 
+    if kind == "ibm":
+        from qstream.quantum.ibm.hardware import IbmHardware
+
+        return IbmHardware(name, qubits, shots)
     if spec in ("sim", "sim:ideal"):
         return StimSimulator(spec, Device(load_snapshot(DEFAULT_SNAPSHOT), qubits, noisy=spec == "sim"), shots)
     simulator = StimSimulator if kind == "sim" else AerSimulator

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
-from qstream.quantum.layout import Patch
+from qstream.quantum.layout import Patch, StalePlanError
 
 ENTANGLERS = ("cz", "ecr", "cx")
 ONE_QUBIT_GATES = ("rz", "sx", "x", "u1", "u2", "u3")
@@ -51,13 +51,18 @@ def best_entanglers(target: Target) -> dict[tuple[int, int], tuple[str, tuple[in
 
 def patch_target(target: Target, patch: Patch) -> Target:
     """The part of the chip that a patch uses, in the state's own numbering, with one gate on each link."""
+    entanglers = best_entanglers(target)
+    for edge in patch.edges:
+        gate = entanglers.get((min(edge), max(edge)))
+        needed = [gate, *(("measure", (qubit,)) for qubit in edge)] if gate else []
+        if not needed or any(reported_error(target, *instruction) >= DEAD_ERROR for instruction in needed):
+            raise StalePlanError(f"The patch needs the qubits {edge} and a gate between them, but they do not work.")
     properties = target.qubit_properties and [target.qubit_properties[qubit] for qubit in patch.qubits]
     part = Target(num_qubits=patch.size, dt=target.dt, qubit_properties=properties)
-    entanglers = best_entanglers(target)
     wanted: list[tuple[str, tuple[int, ...]]] = [entanglers[min(edge), max(edge)] for edge in patch.edges]
     wanted += [(name, (qubit,)) for name in (*ONE_QUBIT_GATES, "measure") if name in target for qubit in patch.qubits]
     for name in dict.fromkeys(name for name, _ in wanted):
-        places = {tuple(map(patch.qubits.index, on)): target[name][on] for gate, on in wanted if gate == name}
+        places = {tuple(map(patch.qubits.index, on)): target[name][on] for kind, on in wanted if kind == name}
         part.add_instruction(target.operation_from_name(name), places)
     return part
 

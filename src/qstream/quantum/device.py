@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
-from qstream.errors import InputError, QstreamError
+from qstream.errors import InputError
 from qstream.quantum.angles import quarter_turns
 from qstream.quantum.calibration import best_entanglers, circuit_seconds, patch_target
 from qstream.quantum.layout import Patch
@@ -65,8 +65,6 @@ class Device:
     def compiled(self, patch: Patch) -> CompiledPatch:
         """Transpiled once. The patch may also be one that an earlier calibration chose."""
         if patch not in self._compiled:
-            if missing := {(min(edge), max(edge)) for edge in patch.edges} - set(self.edges):
-                raise QstreamError(f"{self.name} no longer couples the qubits {min(missing)}. Plan the job again.")
             part = patch_target(self.target, patch)
             circuit = transpile_template(part, patch)
             program = translate(circuit, part if self.noisy else None)

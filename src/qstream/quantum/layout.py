@@ -14,6 +14,10 @@ from qstream.quantum.backend import Job, Outcomes
 LAYOUT_VERSION = 1
 
 
+class StalePlanError(QstreamError):
+    """A job was planned for qubits that the device does not offer now. Nothing was submitted: plan its states again."""
+
+
 @dataclass(frozen=True)
 class Patch:
     """A tree of a chip's qubits that holds one state. The state's qubit `i` is `qubits[i]`, the root first."""
@@ -40,12 +44,12 @@ class Patch:
         return [(self.qubits[parent], self.qubits[child]) for parent, child in self.links]
 
 
-def write_layout(patches: Mapping[int, Patch]) -> dict[str, Any]:
+def write_layout(chip: str, patches: Mapping[int, Patch]) -> dict[str, Any]:
     listed = [
         {"number": number, "qubits": list(patch.qubits), "parents": list(patch.parents)}
         for number, patch in patches.items()
     ]
-    return {"version": LAYOUT_VERSION, "patches": listed}
+    return {"version": LAYOUT_VERSION, "chip": chip, "patches": listed}
 
 
 def read_layout(job: Job) -> dict[int, Patch]:

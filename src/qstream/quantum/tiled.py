@@ -36,7 +36,7 @@ class TiledBackend(Backend):
             tag=tag,
             shots=self.shots,
             seed=seed,
-            layout=write_layout({number: self.device.patches[number] for number in healthy.tolist()}),
+            layout=write_layout(self.device.name, {number: self.device.patches[number] for number in healthy.tolist()}),
             context=np.ascontiguousarray(context, dtype=np.int32),
             value=np.ascontiguousarray(value, dtype=np.uint16),
             patch=healthy[seats],

@@ -1,0 +1,77 @@
+"""Log in, pick the device, and know who pays."""
+
+import os
+from typing import Any
+
+import qiskit_ibm_runtime
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
+from qiskit_ibm_runtime.accounts import AccountNotFoundError, InvalidAccountError
+from qiskit_ibm_runtime.exceptions import IBMInputValueError
+
+from qstream.errors import InputError, QstreamError
+from qstream.quantum.ibm import limits
+from qstream.quantum.ibm.transport import ServiceError, SingleTryAdapter, Transport
+
+_HOW_TO_LOG_IN = (
+    "Set QISKIT_IBM_TOKEN and QISKIT_IBM_INSTANCE, or save an account with QiskitRuntimeService.save_account"
+)
+
+
+class Account:
+    """Hands out the library's private HTTP clients: its public calls have no timeouts and no bounded listing."""
+
+    def __init__(self, device_name: str, qubits: int) -> None:
+        self.transport = Transport()
+        self.transport.secrets.add(os.environ.get("QISKIT_IBM_TOKEN", ""))
+        self.service, self.backend = self.transport.call(
+            "log in", lambda: self._log_in(device_name, qubits), limits.OPENING_S
+        )
+        self.client = self.backend._api_client
+        # With no instance named, an earlier attempt of the run may have been given another.
+        self.other_clients = [
+            client for client in self.service._get_api_clients().values() if client is not self.client
+        ]
+        for client in (self.client, *self.other_clients):
+            for scheme in ("http://", "https://"):
+                client._session.mount(scheme, SingleTryAdapter())
+        crn = self.backend._instance
+        details = next((item for item in self.service.instances() if item["crn"] == crn), None)
+        self.instance: str = f"{details['name']} ({details['plan']} plan, {crn})" if details else crn
+
+    def require_time(self, seconds: float, consequence: str) -> None:
+        """At the usage limit the client only warns, and jobs then wait until the next period."""
+        usage = self.transport.call("read the instance's usage", self.client.cloud_usage)
+        allowed = usage.get("usage_limit_seconds") or usage.get("usage_allocation_seconds")
+        used = usage.get("usage_consumed_seconds") or 0
+        if usage.get("usage_limit_reached") or (allowed and seconds and used + seconds > allowed):
+            spent = f" ({used:g} of {allowed:g} s used)" if allowed else ""
+            raise QstreamError(
+                f"The usage limit of the instance {self.instance} stops the run{spent}: {consequence}. "
+                "Raise the limit on IBM's platform, or wait until it renews."
+            )
+
+    def _log_in(self, device_name: str, qubits: int) -> tuple[Any, Any]:
+        try:
+            service = qiskit_ibm_runtime.QiskitRuntimeService()
+        except AccountNotFoundError:
+            raise InputError(f"No IBM Quantum account was found. {_HOW_TO_LOG_IN}.") from None
+        except (InvalidAccountError, IBMInputValueError) as error:
+            cause = error.__cause__
+            if cause is not None and getattr(cause, "status_code", None) not in (400, 401, 403):
+                raise ServiceError(f"no answer ({type(cause).__name__})") from None
+            reason = "the API token was not accepted" if cause else self.transport.scrub(error.message).rstrip(".")
+            raise InputError(f"IBM Quantum refused the account: {reason}. {_HOW_TO_LOG_IN}.") from None
+        self.transport.secrets.add(service.active_account()["token"])
+        try:
+            least_busy = device_name == "least-busy"
+            backend = service.least_busy(min_num_qubits=qubits) if least_busy else service.backend(device_name)
+        except QiskitBackendNotFoundError:
+            names = sorted(backend.name for backend in service.backends())
+            if device_name in names:
+                raise ServiceError(f"{device_name} did not answer") from None
+            raise InputError(
+                f"--backend ibm:{device_name} matches no working device of this account, "
+                f"which has {', '.join(names) or 'none'}."
+            ) from None
+        backend.target  # noqa: B018  (fetched on first use, which must fall inside the time limit)
+        return service, backend

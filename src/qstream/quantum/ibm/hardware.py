@@ -1,0 +1,143 @@
+"""The stream's backend on an IBM device: each tag becomes one job, whatever the network does."""
+
+import math
+import threading
+import time
+from collections import deque
+from functools import partial
+from typing import Any
+
+from qiskit_ibm_runtime import Sampler
+
+from qstream.errors import QstreamError
+from qstream.quantum.angles import row_length
+from qstream.quantum.backend import Hardware, Job, JobReport, Outcomes
+from qstream.quantum.device import Device
+from qstream.quantum.ibm import limits
+from qstream.quantum.ibm.account import Account
+from qstream.quantum.ibm.batches import Batches
+from qstream.quantum.ibm.ledger import Ledger, RemoteJob
+from qstream.quantum.ibm.pubs import build_pub, read_outcomes
+from qstream.quantum.ibm.transport import Pauses, ServiceError
+from qstream.quantum.tiled import TiledBackend
+
+RESERVE_MARGIN = 1.25  # over the modelled time
+UNANSWERED_SUBMISSIONS = 3  # each could yet turn into a twin
+
+
+class IbmHardware(TiledBackend, Hardware):
+    jobs_in_flight = limits.JOBS_IN_FLIGHT
+
+    def __init__(self, device_name: str, qubits: int, shots: int | None) -> None:
+        self._account = Account(device_name, qubits)
+        device = Device(self._account.backend, qubits)
+        super().__init__(f"ibm:{device.name}", device, shots)
+        self.instance = self._account.instance
+        # The executions stay in bounds even if all patches but one retire.
+        self.job_entries = min(limits.ANGLES_PER_JOB // row_length(qubits), limits.EXECUTIONS_PER_JOB // self.shots)
+        self._transport = self._account.transport
+        self._ledger, self._batches = Ledger(self._account), Batches(self._account)
+        self._submitting = threading.Lock()
+        self._submitted: dict[str, str] = {}  # the listing may lag behind
+        self._submission_times: deque[float] = deque(maxlen=limits.SUBMISSIONS_PER_WINDOW)
+        self._usage_checked = -math.inf
+        self._margin = RESERVE_MARGIN
+
+    def plan(self, *entries: Any, **naming: Any) -> Job:
+        """The reserve is fixed with the plan, so that the journal and the service are told the same, restart or not."""
+        job = super().plan(*entries, **naming)
+        job.layout["reserved_seconds"] = math.ceil(self._margin * self.modelled_seconds(job))
+        return job
+
+    def reserved_seconds(self, job: Job) -> float:
+        return float(job.layout["reserved_seconds"])
+
+    def submit_delay(self) -> float:
+        if len(self._submission_times) < limits.SUBMISSIONS_PER_WINDOW:
+            return 0.0
+        return max(self._submission_times[0] + limits.SUBMISSION_WINDOW_S - time.monotonic(), 0.0)
+
+    def submit(self, job: Job) -> str:
+        with self._submitting:
+            self._submitted[job.tag] = self.find(job.tag) or self._create(job)
+            return self._submitted[job.tag]
+
+    def find(self, tag: str) -> str | None:
+        twins = self._ledger.tagged(tag)
+        return self._ledger.keep_one(twins).id if twins else self._submitted.get(tag)
+
+    def poll(self, job_id: str, job: Job) -> JobReport:
+        twins = {remote.id: remote for remote in (*self._ledger.tagged(job.tag), self._ledger.get(job_id))}.values()
+        kept = self._ledger.keep_one(twins)
+        if kept.live:
+            if kept.state == "queued" and time.monotonic() > self._usage_checked + limits.USAGE_CHECK_S:
+                self._account.require_time(0, f"job {kept.id} stays queued, and can be collected later")
+                self._usage_checked = time.monotonic()
+            return JobReport(kept.state, kept.reason)
+        outcomes = self._download(kept, job) if kept.state == "done" else None
+        bills = [self._ledger.usage(twin) for twin in twins]
+        seconds = None if None in bills else sum(filter(None, bills), 0.0)
+        if outcomes is not None:
+            return JobReport("done", outcomes=outcomes, qpu_seconds=seconds)
+        if kept.state == "done":
+            return JobReport("failed", "the service returned an empty or incomplete result", qpu_seconds=seconds)
+        if kept.ran_too_long:
+            self._margin = max(self._margin, 2 * self.reserved_seconds(job) / self.modelled_seconds(job))
+            detail = f"it ran past the {self.reserved_seconds(job):g} s reserved for it; later jobs get twice as much"
+            return JobReport("failed", detail, qpu_seconds=seconds)
+        self._batches.note_failure(kept)
+        return JobReport(kept.state, kept.reason or "the service gave no reason", qpu_seconds=seconds)
+
+    def cancel(self, job_id: str) -> None:
+        remote = self._ledger.get(job_id)
+        self._ledger.cancel(remote)
+        # A user may have added tags that unrelated jobs share.
+        for tag in (tag for tag in remote.tags if tag.startswith("qstream-")):
+            for twin in self._ledger.tagged(tag):
+                self._ledger.cancel(twin)
+
+    def close(self) -> None:
+        self._transport.closed.set()
+        self._batches.close()
+
+    def _create(self, job: Job) -> str:
+        pub = build_pub(self.device, job)
+        options = {"max_execution_time": int(self.reserved_seconds(job)), "environment": {"job_tags": [job.tag]}}
+        pauses, unanswered = Pauses(self._transport, f"submit job {job.tag}"), 0
+        while not self._transport.closed.wait(self.submit_delay()):
+            needed = self.modelled_seconds(job)
+            self._account.require_time(needed, f"the next job needs about {needed:.0f} s, and was not submitted")
+            mode = self._batches.mode()
+            try:
+                return self._send(Sampler(mode, options), pub)
+            except ServiceError as error:
+                if not error.refused:
+                    if job_id := self._await_listing(job.tag):
+                        return job_id
+                    if (unanswered := unanswered + 1) == UNANSWERED_SUBMISSIONS:
+                        raise pauses.failure(error) from None
+                elif error.transient or not self._batches.note_refusal(mode):
+                    pauses.after(error)
+        raise QstreamError(f"Job {job.tag} was not submitted, because the backend is closed.")
+
+    def _send(self, sampler: Sampler, pub: tuple[Any, ...]) -> str:
+        try:
+            return self._transport.once(partial(sampler.run, [pub])).job_id()
+        finally:
+            self._submission_times.append(time.monotonic())
+
+    def _await_listing(self, tag: str) -> str | None:
+        """After a submission without a clear answer the job may exist all the same."""
+        for lag in limits.LISTING_LAGS_S:
+            self._transport.closed.wait(lag)
+            if job_id := self.find(tag):
+                return job_id
+        return None
+
+    def _download(self, remote: RemoteJob, job: Job) -> Outcomes | None:
+        """Asking again is free, and running again is not."""
+        for lag in (0.0, *limits.LISTING_LAGS_S):
+            time.sleep(lag)
+            if (outcomes := read_outcomes(self._ledger.result(remote), job)) is not None:
+                return outcomes
+        return None

@@ -1,0 +1,17 @@
+"""The service's documented limits, and how long qstream waits for it. Times are in seconds."""
+
+EXECUTIONS_PER_JOB = 10_000_000
+ANGLES_PER_JOB = 10_000_000  # about 8 MB as sent; uploads beyond some 30 MB have been seen to fail
+SUBMISSIONS_PER_WINDOW = 5
+SUBMISSION_WINDOW_S = 60.0
+JOBS_IN_FLIGHT = 3
+
+SILENCE_S = 30.0  # on one connection
+OPENING_S = 60.0  # for logging in and reading the calibration, once
+CALL_S = 300.0  # for one try of anything else, however slowly its bytes trickle
+CLOSING_S = 5.0
+PATIENCE_S = 150.0  # for all tries of a request together
+FIRST_PAUSE_S = 0.5  # between tries; it doubles
+LONGEST_PAUSE_S = 20.0
+LISTING_LAGS_S = (1.0, 4.0, 10.0)  # a job just stored, or a result just made, may take a moment to show
+USAGE_CHECK_S = 30.0

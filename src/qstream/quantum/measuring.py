@@ -1,0 +1,98 @@
+"""Measure any state in any context, or on one observable, outside the stream."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qstream.codec import check_qubits
+from qstream.codec.parities import checked_indices
+from qstream.errors import InputError
+from qstream.quantum.angles import quarter_turns
+from qstream.quantum.backend import Outcomes
+from qstream.quantum.calibration import patch_target
+from qstream.quantum.device import Device, transpile_template
+from qstream.quantum.layout import Patch, decode_readings
+from qstream.quantum.stim_runner import StimProgram, sample
+from qstream.quantum.stim_translation import translate
+from qstream.quantum.template import Readout, build_template
+
+# The paper's qubits 0 to 7 of a Falcon chip, in its order of entangling: 1-2, 2-3, 1-4, 3-5, 4-7, 1-0, 7-6.
+PAPER_PATCH = Patch(qubits=(1, 2, 3, 4, 5, 7, 0, 6), parents=(0, 1, 0, 2, 3, 0, 5))
+
+
+def measure_in_context(
+    context: ArrayLike,
+    value: ArrayLike,
+    read_in: ArrayLike,
+    qubits: int = 8,
+    *,
+    shots: int = 1,
+    seed: int = 0,
+    fan_out: bool = False,
+    device: Device | None = None,
+    patch: Patch | None = None,
+) -> Outcomes:
+    """The values in the contexts `read_in` to which the states collapse. The arrays broadcast; shots are a last axis.
+
+    Noiseless, unless a `device` is given; then on `patch`, by default its best. `fan_out` picks the paper's readout.
+    """
+    check_qubits(qubits)
+    read_in = checked_indices("read_in", read_in, 2 * 3**qubits)
+    readings = _read(context, value, read_in, qubits, shots, seed, "fan-out" if fan_out else "tree", device, patch)
+    tree = Patch(tuple(range(qubits)), (0,) * (qubits - 1)) if fan_out else _choose_patch(qubits, device, patch)
+    contexts = np.broadcast_to(read_in, readings.shape[:-1]).ravel()
+    return decode_readings(tree, contexts, readings.reshape(-1, shots)).reshape(readings.shape)
+
+
+def measure_observable(
+    context: ArrayLike,
+    value: ArrayLike,
+    observable: ArrayLike,
+    qubits: int = 8,
+    *,
+    shots: int = 1,
+    seed: int = 0,
+    device: Device | None = None,
+    patch: Patch | None = None,
+) -> NDArray[np.int8]:
+    """The result, +1 or -1, of one observable on each state. Otherwise like `measure_in_context`."""
+    check_qubits(qubits)
+    observable = checked_indices("observable", observable, 3**qubits)
+    readings = _read(context, value, observable, qubits, shots, seed, "observable", device, patch)
+    return np.where(np.bitwise_count(readings) & 1, -1, 1).astype(np.int8)
+
+
+def _read(
+    context: ArrayLike,
+    value: ArrayLike,
+    read_in: NDArray[np.int64],
+    qubits: int,
+    shots: int,
+    seed: int,
+    readout: Readout,
+    device: Device | None,
+    patch: Patch | None,
+) -> NDArray[np.uint16]:
+    if shots < 1:
+        raise InputError(f"shots is {shots}, but a measurement takes at least 1.")
+    states = checked_indices("context", context, 2 * 3**qubits), checked_indices("value", value, 2**qubits)
+    arrays = np.broadcast_arrays(*states, read_in)
+    rows = quarter_turns(qubits, *(array.flatten() for array in arrays))
+    program = _program(_choose_patch(qubits, device, patch), readout, device)
+    return sample(program, rows, shots, np.random.default_rng(seed)).reshape(*arrays[0].shape, shots)
+
+
+def _choose_patch(qubits: int, device: Device | None, patch: Patch | None) -> Patch:
+    patch = patch or (device.patches[0] if device else Patch.line(qubits))
+    if patch.size != qubits:
+        raise InputError(f"The states have {qubits} qubits and the patch has {patch.size}: they must be the same.")
+    return patch
+
+
+@lru_cache(maxsize=16)
+def _program(patch: Patch, readout: Readout, device: Device | None) -> StimProgram:
+    if device is None:
+        return translate(build_template(patch, readout), None)
+    part = patch_target(device.target, patch)
+    return translate(transpile_template(part, patch, readout), part if device.noisy else None)
