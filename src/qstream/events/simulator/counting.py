@@ -1,4 +1,4 @@
-"""How many photons each sensor sees of each shining point."""
+"""How many photons each sensor sees of an event."""
 
 import math
 from typing import NamedTuple
@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qstream.events.simulator.detector import CEILING_STEP_M2, Detector
-from qstream.events.simulator.emission import CASCADE_DEPTH, CASCADE_PHOTONS, MAX_POINTS, MUON_ENERGY, follow_muon
+from qstream.events.simulator.detector import BANDS, CEILING_STEP_M2, LAYERS_A_BAND, Detector
+from qstream.events.simulator.emission import CASCADE_DEPTH, CASCADE_PHOTONS, ENTRY, EXIT, MUON_ENERGY
+from qstream.events.simulator.muons import MAX_POINTS, follow_muon
 from qstream.events.simulator.optics import GROUP_INDEX, LIGHT_M_PER_NS, fluence
+from qstream.events.simulator.volume import Floats
 from qstream.jit import kernel
 
 SATURATION = 10_000.0  # the most that a sensor is expected to see of one point
 NOISE_BEFORE_NS, NOISE_WINDOW_NS = 2_000.0, 10_000.0  # about the first light, however long the event lasts
 
-# A path is the light from one point to one sensor. These are its columns.
+# The columns of a point that shines.
+ALONG, EMITTED, X, Y, Z, OPTICAL_DEPTH, LOCAL_SCATTERING, BAND = range(8)
+# The columns of a path: the light from one point to one sensor.
 SENSOR, PHOTONS, ARRIVAL, SCATTERINGS, SCATTERING_PER_M = range(5)
 
 
@@ -29,106 +33,131 @@ def count_photons(
     rng: np.random.Generator,
     detector: Detector,
     trigger: Trigger,
-    particles: NDArray[np.float64],
-    exits: NDArray[np.float64],
+    particles: Floats,
     max_events: int,
     max_hits: int,
     path_counts: NDArray[np.int64],
-    paths: NDArray[np.float64],
+    paths: Floats,
 ) -> tuple[int, int]:
     """Try particles until `max_events` have passed the trigger or `max_hits` is reached. Returns (tried, paths).
 
-    A sensor sees Poisson(photons × area × fluence) of each point. Most expect next to nothing, so all the means are
-    laid end to end under one Poisson process of unit rate, each in a slot as long as its ceiling. Only where a
-    point of the process falls in a string's slot, then in a sensor's, is the mean worked out. That is exact.
-
     `path_counts` gets each particle's number of paths, 0 if it failed. If `paths` is too short, returns (-1, -1).
     """
-    sensors, starts, boxes, ceiling = detector.sensors, detector.string_starts, detector.boxes, detector.ceiling
-    points = np.empty((MAX_POINTS, 2))
-    seen_in = np.empty(len(sensors), np.int64)
-    for sensor in range(len(sensors)):
-        seen_in[sensor] = -1
-    last_slot = len(ceiling) - 1.0
+    sensors = len(detector.sensors)
+    points, lit_by = np.empty((MAX_POINTS, 8)), np.empty(sensors, np.int64)
+    for sensor in range(sensors):
+        lit_by[sensor] = -1
     tried = events = hits = kept = 0
     while tried < len(particles) and events < max_events and hits < max_hits:
         particle = particles[tried]
-        points[0, 0], points[0, 1] = particle[CASCADE_DEPTH], particle[CASCADE_PHOTONS]
-        point_count = 1 + follow_muon(rng, particle[MUON_ENERGY], exits[tried], points[1:])
-        end, photons, lit, first_light = kept, 0, 0, math.inf
+        points[0, ALONG], points[0, EMITTED] = particle[CASCADE_DEPTH], particle[CASCADE_PHOTONS]
+        count = int(particle[CASCADE_PHOTONS] > 0)
+        count += follow_muon(rng, particle[MUON_ENERGY], particle[ENTRY], particle[EXIT], points[count:])
+        end = lit = photons = 0
+        if count:
+            end, lit = _shine(rng, detector, particle, points[:count], paths[kept:], lit_by, tried, trigger.max_sensors)
+        noise = rng.poisson(trigger.noise_hits) if 0 < lit <= trigger.max_sensors else 0
+        if kept + end + noise >= len(paths):
+            return -1, -1
 
-        for point in range(point_count):
-            if end + len(sensors) > len(paths):
-                return -1, -1
-            along, emitted = points[point, 0], points[point, 1]
-            x = particle[0] + along * particle[3]
-            y = particle[1] + along * particle[4]
-            z = particle[2] + along * particle[5]
-            height = (z - detector.bottom) / detector.layer_m
-            layer = min(max(int(height), 0), len(detector.optical_depths) - 2)
-            layer_depth = detector.optical_depths[layer + 1] - detector.optical_depths[layer]
-            optical_depth = detector.optical_depths[layer] + (height - layer) * layer_depth
+        first_light = math.inf
+        for path in range(kept, kept + end):
+            photons += int(paths[path, PHOTONS])
+            first_light = min(first_light, paths[path, ARRIVAL])
+        for path in range(kept + end, kept + end + noise):
+            sensor = int(rng.random() * sensors)
+            paths[path, SENSOR], paths[path, PHOTONS] = sensor, 1
+            paths[path, ARRIVAL] = first_light - NOISE_BEFORE_NS + NOISE_WINDOW_NS * rng.random()
+            paths[path, SCATTERINGS] = paths[path, SCATTERING_PER_M] = 0.0
+            lit += lit_by[sensor] != tried
+            lit_by[sensor] = tried
 
-            gap = rng.standard_exponential()
-            for string in range(len(starts) - 1):
-                dx = max(abs(x - boxes[0, string]) - boxes[3, string], 0.0)
-                dy = max(abs(y - boxes[1, string]) - boxes[4, string], 0.0)
-                dz = max(abs(z - boxes[2, string]) - boxes[5, string], 0.0)
-                slot = emitted * ceiling[np.uint32(min((dx * dx + dy * dy + dz * dz) / CEILING_STEP_M2, last_slot))]
-                slot *= starts[string + 1] - starts[string]
-                if gap >= slot:
-                    gap -= slot
-                    continue
-                for sensor in range(starts[string], starts[string + 1]):
-                    dx, dy, dz = sensors[sensor, 0] - x, sensors[sensor, 1] - y, sensors[sensor, 2] - z
-                    squared = dx * dx + dy * dy + dz * dz
-                    slot = emitted * ceiling[np.uint32(min(squared / CEILING_STEP_M2, last_slot))]
-                    if gap >= slot:
-                        gap -= slot
-                        continue
-                    distance = math.sqrt(squared) + 1e-9
-                    scattering = layer_depth / detector.layer_m
+        path_counts[tried] = 0
+        if photons + noise >= trigger.min_photons and lit <= trigger.max_sensors:
+            path_counts[tried] = end + noise
+            kept, events, hits = kept + end + noise, events + 1, hits + photons + noise
+        tried += 1
+    return tried, kept
+
+
+@kernel(error_model="numpy", fastmath={"nnan", "nsz"})  # min and max become one instruction; no sum is reordered
+def _shine(
+    rng: np.random.Generator,
+    detector: Detector,
+    particle: Floats,
+    points: Floats,
+    paths: Floats,
+    lit_by: NDArray[np.int64],
+    event: int,
+    max_sensors: int,
+) -> tuple[int, int]:
+    """Fill `paths` with the light of one event's points. Returns (paths, sensors lit), early if either is too many.
+
+    A sensor sees Poisson(emitted × area × fluence) of a point. Most expect next to nothing, so all the means are
+    laid end to end under one Poisson process of unit rate, in nested slots as long as their ceilings: by string,
+    by point, by sensor. `gap` is the way to the process's next arrival, and only the mean in whose slot it falls
+    is worked out. That is exact.
+    """
+    sensors, starts, strings, ceilings = detector.sensors, detector.string_starts, detector.strings, detector.ceilings
+    depths, last_column = detector.optical_depths, ceilings.shape[1] - 1.0
+    light, first, last = 0.0, math.inf, -math.inf
+    for point in range(len(points)):
+        along = points[point, ALONG]
+        light, first, last = light + points[point, EMITTED], min(first, along), max(last, along)
+        for axis in range(3):
+            points[point, X + axis] = particle[axis] + along * particle[3 + axis]
+        height = (points[point, Z] - detector.bottom) / detector.layer_m
+        layer = min(max(int(height), 0), len(depths) - 2)
+        points[point, OPTICAL_DEPTH] = depths[layer] + (height - layer) * (depths[layer + 1] - depths[layer])
+        points[point, LOCAL_SCATTERING] = (depths[layer + 1] - depths[layer]) / detector.layer_m
+        points[point, BAND] = layer // LAYERS_A_BAND
+    ux, uy, uz = particle[3], particle[4], particle[5]
+    middle_z, half_rise = particle[2] + uz * (first + last) / 2, abs(uz) * (last - first) / 2
+
+    end = lit = 0
+    gap = rng.standard_exponential()
+    for string in range(len(strings)):
+        x, y, z = strings[string, 0], strings[string, 1], strings[string, 2]
+        radius, half_height, stop = strings[string, 3], strings[string, 4], starts[string + 1]
+        dx, dy = x - particle[0], y - particle[1]
+        along = min(max((dx * ux + dy * uy) / (ux * ux + uy * uy + 1e-300), first), last)  # nearest in the plan
+        dx, dy, dz = dx - along * ux, dy - along * uy, max(abs(z - middle_z) - half_rise - half_height, 0.0)
+        aside = max(math.sqrt(dx * dx + dy * dy) - radius, 0.0)
+        column = np.uint32(min((aside * aside + dz * dz) / CEILING_STEP_M2, last_column))
+        slot = light * ceilings[BANDS, column] * (stop - starts[string])
+        if gap >= slot:
+            gap -= slot
+            continue
+
+        for point in range(len(points)):
+            dx, dy = max(abs(x - points[point, X]) - radius, 0.0), max(abs(y - points[point, Y]) - radius, 0.0)
+            dz = max(abs(z - points[point, Z]) - half_height, 0.0)
+            squared = max(dx * dx + dy * dy, aside * aside) + dz * dz
+            band, emitted, sensor = np.uint32(points[point, BAND]), points[point, EMITTED], starts[string]
+            slot = emitted * ceilings[band, np.uint32(min(squared / CEILING_STEP_M2, last_column))]
+            while gap < slot * (stop - sensor):
+                skipped = min(int(gap / slot), stop - sensor - 1)
+                sensor, gap = sensor + skipped, gap - skipped * slot
+                dx, dy = sensors[sensor, 0] - points[point, X], sensors[sensor, 1] - points[point, Y]
+                dz = sensors[sensor, 2] - points[point, Z]
+                squared = dx * dx + dy * dy + dz * dz
+                if gap < emitted * ceilings[band, np.uint32(min(squared / CEILING_STEP_M2, last_column))]:
+                    distance, scattering = math.sqrt(squared) + 1e-9, points[point, LOCAL_SCATTERING]
                     if abs(dz) > 1e-3:
-                        scattering = (sensors[sensor, 3] - optical_depth) / dz
-                    cosine = (dx * particle[3] + dy * particle[4] + dz * particle[5]) / distance
+                        scattering = (sensors[sensor, 3] - points[point, OPTICAL_DEPTH]) / dz
+                    cosine = (dx * ux + dy * uy + dz * uz) / distance
                     share = fluence(distance, distance * scattering, detector.absorption_ratio, cosine)
                     mean = min(emitted * detector.area_m2 * share, SATURATION)
                     if gap < mean:
-                        count = 1 + rng.poisson(mean - gap)
-                        arrival = (along + distance * GROUP_INDEX) / LIGHT_M_PER_NS
-                        paths[end, SENSOR], paths[end, PHOTONS], paths[end, ARRIVAL] = sensor, count, arrival
+                        lit += lit_by[sensor] != event
+                        lit_by[sensor] = event
+                        if lit > max_sensors or end == len(paths):
+                            return end, lit
+                        paths[end, SENSOR], paths[end, PHOTONS] = sensor, 1 + rng.poisson(mean - gap)
+                        paths[end, ARRIVAL] = (points[point, ALONG] + distance * GROUP_INDEX) / LIGHT_M_PER_NS
                         paths[end, SCATTERINGS], paths[end, SCATTERING_PER_M] = distance * scattering, scattering
                         end += 1
-                        photons += count
-                        lit += seen_in[sensor] != tried
-                        seen_in[sensor] = tried
-                        first_light = min(first_light, arrival)
-                    gap = rng.standard_exponential()
-                    if lit > trigger.max_sensors:
-                        break
-                if lit > trigger.max_sensors:
-                    break
-                gap = rng.standard_exponential()  # the old one may lie in the unused rest of the string's slot
-            if lit > trigger.max_sensors:
-                break
-
-        for _ in range(rng.poisson(trigger.noise_hits) if photons else 0):
-            if lit > trigger.max_sensors:
-                break
-            if end == len(paths):
-                return -1, -1
-            sensor = int(rng.random() * len(sensors))
-            paths[end, SENSOR], paths[end, PHOTONS] = sensor, 1
-            paths[end, ARRIVAL] = first_light - NOISE_BEFORE_NS + NOISE_WINDOW_NS * rng.random()
-            paths[end, SCATTERINGS] = paths[end, SCATTERING_PER_M] = 0.0
-            end += 1
-            photons += 1
-            lit += seen_in[sensor] != tried
-            seen_in[sensor] = tried
-
-        path_counts[tried] = 0
-        if photons >= trigger.min_photons and lit <= trigger.max_sensors:
-            path_counts[tried] = end - kept
-            kept, events, hits = end, events + 1, hits + photons
-        tried += 1
-    return tried, kept
+                sensor, gap = sensor + 1, rng.standard_exponential()
+            gap -= slot * (stop - sensor)
+        gap = rng.standard_exponential()  # the old one may lie in the unused rest of the string's slot
+    return end, lit

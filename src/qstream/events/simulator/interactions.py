@@ -1,18 +1,20 @@
 """Where and how neutrinos interact: the truth behind each event."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
 from qstream.events.batch import CASCADE, TRACK
+from qstream.events.simulator.muons import longest_range
+from qstream.events.simulator.volume import Cylinder, draw_directions
 
 NU_E, NU_MU = 12, 14  # PDG codes
 CHARGED_CURRENT, NEUTRAL_CURRENT = 1, 2  # as Prometheus numbers them
 ENERGY_LIMITS_GEV = (1.0, 1e7)
 
+Truth = NDArray[np.void]
 TRUTH = np.dtype(
     [
         ("type", np.int64),
@@ -25,21 +27,6 @@ TRUTH = np.dtype(
 )
 
 
-class Cylinder(NamedTuple):
-    x: float
-    y: float
-    radius: float
-    bottom: float
-    top: float
-
-    @classmethod
-    def around(cls, positions: NDArray[np.float64], margin: float) -> "Cylinder":
-        low, high = positions.min(axis=0), positions.max(axis=0)
-        x, y, _ = (low + high) / 2
-        radius = np.hypot(positions[:, 0] - x, positions[:, 1] - y).max()
-        return cls(*map(float, (x, y, radius + margin, low[2] - margin, high[2] + margin)))
-
-
 @dataclass(frozen=True)
 class Flux:
     """Isotropic neutrinos with a spectrum of E^−index. The defaults for the energies are the paper's."""
@@ -47,8 +34,9 @@ class Flux:
     min_energy_gev: float = 100.0
     max_energy_gev: float = 5e5
     index: float = 1.0
-    muon_share: float = 0.5  # ν_μ; the rest are ν_e
+    muon_share: float = 1 / 3  # ν_μ, as in a cosmic flux; the rest are ν_e, which also stand in for ν_τ
     neutral_share: float = 0.28  # about that of the cross sections; the paper has none
+    entering_muons: bool = True  # false leaves only the interactions inside the cylinder
 
     def __post_init__(self) -> None:
         lowest, highest = ENERGY_LIMITS_GEV
@@ -58,20 +46,45 @@ class Flux:
         require_between("muon_share", self.muon_share, 0, 1)
         require_between("neutral_share", self.neutral_share, 0, 1)
 
-    def draw(self, rng: np.random.Generator, count: int, volume: Cylinder) -> NDArray[np.void]:
-        """Rows of `TRUTH`. Energy, vertex and direction are drawn alike for every kind of event."""
-        truth = np.empty(count, TRUTH)
-        truth["type"] = np.where(rng.random(count) < self.muon_share, NU_MU, NU_E)
-        truth["interaction"] = np.where(rng.random(count) < self.neutral_share, NEUTRAL_CURRENT, CHARGED_CURRENT)
-        truth["energy"] = self._energies(rng.random(count))
-        # Deep inelastic scattering, averaged over neutrinos and antineutrinos. The mean of u^p is 1 / (p + 1).
-        mean = np.interp(np.log10(truth["energy"]), [2, 7], [0.41, 0.24])
-        truth["inelasticity"] = rng.random(count) ** (1 / mean - 1)
+    def draw(self, rng: np.random.Generator, tries: int, volume: Cylinder) -> Truth:
+        """Interactions in random order, as dense in all of space for one kind as for another.
 
-        x, y = _on_circles(rng, volume.radius * np.sqrt(rng.random(count)))
-        truth["vertex"] = np.column_stack([volume.x + x, volume.y + y, rng.uniform(volume.bottom, volume.top, count)])
-        up = rng.uniform(-1, 1, count)
-        truth["direction"] = np.column_stack([*_on_circles(rng, np.sqrt(1 - up**2)), up])
+        Only those that can make light in the volume are returned: all inside it, and muons that may reach it.
+        """
+        reach = float(longest_range(self.max_energy_gev))
+        track_share = self.muon_share * (1 - self.neutral_share)
+        upstream_m3 = self.entering_muons * track_share * np.pi * volume.bounding_radius**2 * reach
+        outside = rng.binomial(tries, upstream_m3 / (upstream_m3 + volume.size_m3))
+        truth = np.concatenate(
+            [self._inside(rng, tries - outside, volume), self._upstream(rng, outside, volume, reach)]
+        )
+        return truth[rng.permutation(len(truth))]
+
+    def _inside(self, rng: np.random.Generator, count: int, volume: Cylinder) -> Truth:
+        truth = self._neutrinos(rng, self._energies(rng.random(count)))
+        truth["type"][rng.random(count) >= self.muon_share] = NU_E
+        truth["interaction"][rng.random(count) < self.neutral_share] = NEUTRAL_CURRENT
+        truth["vertex"] = volume.draw_points(rng, count)
+        return truth
+
+    def _upstream(self, rng: np.random.Generator, count: int, volume: Cylinder, reach: float) -> Truth:
+        energies, distances = self._energies(rng.random(count)), reach * rng.random(count)
+        in_range = distances < longest_range(energies)
+        truth = self._neutrinos(rng, energies[in_range])
+        points = volume.draw_offsets(rng, truth["direction"])
+        entries, exits = volume.crossings(points, truth["direction"])
+        truth["vertex"] = points + (entries - distances[in_range])[:, None] * truth["direction"]
+        return truth[entries < exits]
+
+    @staticmethod
+    def _neutrinos(rng: np.random.Generator, energies: NDArray[np.float64]) -> Truth:
+        """Charged-current ν_μ interactions, still without a place."""
+        truth = np.empty(len(energies), TRUTH)
+        truth["type"], truth["interaction"], truth["energy"] = NU_MU, CHARGED_CURRENT, energies
+        # Deep inelastic scattering, averaged over neutrinos and antineutrinos. The mean of u^p is 1 / (p + 1).
+        mean = np.interp(np.log10(energies), [2, 7], [0.41, 0.24])
+        truth["inelasticity"] = rng.random(len(truth)) ** (1 / mean - 1)
+        truth["direction"] = draw_directions(rng, len(truth))
         return truth
 
     def _energies(self, quantiles: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -81,7 +94,7 @@ class Flux:
         return self.min_energy_gev * (1 + quantiles * (span**power - 1)) ** (1 / power)
 
 
-def labels_of(truth: NDArray[np.void]) -> NDArray[np.int8]:
+def labels_of(truth: Truth) -> NDArray[np.int8]:
     makes_muon = (truth["type"] == NU_MU) & (truth["interaction"] == CHARGED_CURRENT)
     return np.where(makes_muon, TRACK, CASCADE).astype(np.int8)
 
@@ -89,8 +102,3 @@ def labels_of(truth: NDArray[np.void]) -> NDArray[np.int8]:
 def require_between(name: str, value: float, lowest: float, highest: float) -> None:
     if not lowest <= value <= highest:
         raise InputError(f"the simulator's {name} is {value}: expected a number from {lowest:g} to {highest:g}")
-
-
-def _on_circles(rng: np.random.Generator, radii: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
-    angles = rng.uniform(0, 2 * np.pi, len(radii))
-    return radii * np.cos(angles), radii * np.sin(angles)

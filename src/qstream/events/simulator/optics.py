@@ -13,7 +13,9 @@ from qstream.jit import kernel
 LIGHT_M_PER_NS = 0.299792458
 GROUP_INDEX = 1.35634
 CHERENKOV_COSINE = 1 / 1.3195
-PANDEL_TIME_NS = 557.0
+PANDEL_M_PER_NS = 33.29 / 557  # his scattering length over his time constant
+DELAY_SHAPE = 2 / 3  # the one fitted number: Pandel's own delays are half as long again as those of Prometheus' ten
+JITTER_NS = 2.0  # of a photomultiplier
 
 # 114 cm² at best, times rough averages over the Cherenkov spectrum (0.4) and over directions of arrival (1/3).
 SENSOR_AREA_M2 = 114e-4 * 0.4 / 3
@@ -79,9 +81,9 @@ def fluence(distance: float, scatterings: float, absorption_ratio: float, cosine
 
 
 def fluence_ceiling(
-    distances: NDArray[np.float64], least_scattering_per_m: float, absorption_ratio: float
+    distances: NDArray[np.float64], least_scattering_per_m: NDArray[np.float64], absorption_ratio: float
 ) -> NDArray[np.float64]:
-    """At least the `fluence` at each distance or beyond, in any direction and through any layers."""
+    """At least the `fluence` at each distance or beyond, in any direction, given at least this scattering."""
     total = distances * least_scattering_per_m * (1 + absorption_ratio)
     mixed = 3 / (2 * absorption_ratio + 1)
     decay = math.sqrt(mixed * absorption_ratio)
@@ -97,6 +99,8 @@ def draw_delays(
     scattering_per_m: NDArray[np.float64],
     medium: Medium,
 ) -> NDArray[np.float64]:
-    """Pandel's delay for each photon of each path: Gamma(shape d/λ_scattering, rate 1/557 ns + c/nλ_absorption)."""
-    rates = 1 / PANDEL_TIME_NS + LIGHT_M_PER_NS / GROUP_INDEX * scattering_per_m * medium.absorption_ratio
-    return rng.standard_gamma(np.repeat(scatterings, photons)) / np.repeat(rates, photons)
+    """For each photon of each path, jitter and Pandel's Gamma(shape ⅔ d/λs, rate 0.06 m/ns / λs + c/nλa)."""
+    rates = scattering_per_m * (PANDEL_M_PER_NS + LIGHT_M_PER_NS / GROUP_INDEX * medium.absorption_ratio)
+    rates = np.maximum(rates, 1e-12)  # noise has no path
+    delays = rng.standard_gamma(np.repeat(DELAY_SHAPE * scatterings, photons)) / np.repeat(rates, photons)
+    return delays + JITTER_NS * rng.standard_normal(len(delays))

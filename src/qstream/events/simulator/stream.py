@@ -13,29 +13,28 @@ from qstream.events.geometry import Geometry, icecube_like
 from qstream.events.selection import PAPER_MAX_SENSORS, PAPER_MIN_PHOTONS, SELECTIONS
 from qstream.events.simulator import counting
 from qstream.events.simulator.detector import build_detector
-from qstream.events.simulator.emission import distance_to_exit, particles_of
-from qstream.events.simulator.interactions import Cylinder, Flux, labels_of, require_between
+from qstream.events.simulator.emission import particles_of
+from qstream.events.simulator.interactions import Flux, Truth, labels_of, require_between
 from qstream.events.simulator.optics import (
     SENSOR_AREA_M2,
     Medium,
     draw_delays,
     medium_of,
 )
+from qstream.events.simulator.volume import Cylinder
 
 SOURCE = "sim"
 BLOCK_EVENTS = 256  # each block has its own seed, so any event is at most one block's work away
 BATCH_HITS = 100_000  # a batch ends with the event that reaches this
-DRAWN_AT_ONCE = 2048
-MAX_FAILURES = 200_000
-MARGINS_M = {"ice": 200.0, "water": 100.0}
-
-Truth = NDArray[np.void]
+DRAWN_AT_ONCE = 8192
+MAX_FAILURES = 1_000_000  # tries in a row
+MARGINS_M = {"ice": 300.0, "water": 200.0}
 
 
 class Simulator:
     """Photon hits of neutrino events that pass `selection`. Event k depends only on these settings and k.
 
-    `noise_hz` is each sensor's rate of random hits, and `efficiency` scales its area. Vertices fill a cylinder that
+    `noise_hz` is each sensor's rate of random hits, and `efficiency` scales its area. Light is made in a cylinder that
     reaches `margin_m` beyond the sensors. The geometry decides the medium and the margin unless they are given.
     """
 
@@ -103,14 +102,14 @@ class Simulator:
                 next_id, failures = next_id + len(batch), 0
 
     def _observe(self, rng: np.random.Generator, truth: Truth, wanted: int) -> Iterator[EventBatch]:
-        particles, exits = particles_of(truth), distance_to_exit(truth, self.volume)
+        particles = particles_of(truth, self.volume)
         path_counts = np.empty(len(truth), np.int64)
-        paths = np.empty((BATCH_HITS + len(self._detector.sensors), 5))
+        paths = np.empty((2 * BATCH_HITS, 5))
         first = 0
         while first < len(truth) and wanted:
             before = rng.bit_generator.state
             tried, kept = counting.count_photons(
-                rng, self._detector, self._trigger, particles[first:], exits[first:],
+                rng, self._detector, self._trigger, particles[first:],
                 wanted, BATCH_HITS, path_counts, paths,
             )  # fmt: skip
             if tried < 0:  # the same draws again, so that bright events are not lost

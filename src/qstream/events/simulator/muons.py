@@ -1,0 +1,53 @@
+"""How muons lose energy and shine. Light yields are PPC's."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qstream.events.simulator.volume import Floats
+from qstream.jit import kernel
+
+PHOTONS_PER_M = 32_500.0  # Frank–Tamm, 300 to 600 nm
+CASCADE_M_PER_GEV = 5.25  # the summed length of an electromagnetic cascade's tracks
+
+IONISATION_GEV_PER_M = 0.24  # a in dE/dx = a + bE
+RADIATIVE_LOSS_PER_M = 3.3e-4  # b
+SMALLEST_LOSS = 1e-3  # as a share of the muon's energy; smaller ones are spread evenly
+STEP_M = 20.0
+MAX_POINTS = 4096  # 82 km of track, more than any muon of the allowed energies goes
+
+
+def longest_range(energy: ArrayLike) -> Floats:
+    """Half as far again as the mean losses allow, ln(1 + bE/a) / b. Under 1% of muons get further."""
+    return 1.5 * np.log1p(np.multiply(energy, RADIATIVE_LOSS_PER_M / IONISATION_GEV_PER_M)) / RADIATIVE_LOSS_PER_M
+
+
+@kernel(error_model="numpy")
+def follow_muon(rng: np.random.Generator, energy: float, start: float, stop: float, points: Floats) -> int:
+    """Fill `points` with (distance from the vertex, photons), one for each step that the muon makes from start to stop.
+
+    It loses a a metre steadily, and shares v of its energy at random with dN/dv dx = b / (2 v^1.5), which average bE.
+    Each such loss shines as a cascade, and the muon as 1.188 + 0.0206 ln(E/GeV) bare tracks.
+    """
+    spread = SMALLEST_LOSS**-0.5 - 1
+    free_path = 1 / (RADIATIVE_LOSS_PER_M * spread)
+    next_loss = free_path * rng.standard_exponential()
+    travelled, count = 0.0, 0
+    while energy > max(1e-6, (start - travelled) * IONISATION_GEV_PER_M) and travelled < stop and count < len(points):
+        shines = travelled >= start
+        step = min(STEP_M if shines else min(10 * STEP_M, start - travelled + 1e-6), energy / IONISATION_GEV_PER_M)
+        energy -= step * IONISATION_GEV_PER_M
+        lost = energy * step * RADIATIVE_LOSS_PER_M * SMALLEST_LOSS**0.5
+        while next_loss < travelled + step:
+            root = 1 + spread * rng.random()
+            lost += (energy - lost) / (root * root)
+            next_loss += free_path * rng.standard_exponential()
+        if shines:
+            bare_tracks = 1.188 + 0.0206 * math.log(max(energy, 1.0))
+            points[count, 0] = travelled + step * rng.random()  # evenly spaced points would show in the hits
+            points[count, 1] = (step * bare_tracks + lost * CASCADE_M_PER_GEV) * PHOTONS_PER_M
+            count += 1
+        energy -= lost
+        travelled += step
+    return count
