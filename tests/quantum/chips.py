@@ -40,15 +40,23 @@ def two_qubit_layers(circuit):
     return circuit.depth(lambda instruction: len(instruction.qubits) == 2)
 
 
-def measure_until_exact(backend, frames, frame_states=500):
+def measure_until_exact(backend, frames, frame_states=500, spoil=None):
     """The jobs and the tally of a run in which a frame's checksum fails whenever one of its states is wrong."""
+
+    def run(job):
+        outcomes = backend.task(job)()
+        if spoil:
+            spoil(job, outcomes)
+        backend.observe(job, outcomes)
+        return outcomes
+
     first = random_job(backend, frames * frame_states)
     jobs, tally = [first], Tally(len(first.value))
-    tally.add(np.arange(tally.states), first.patch, backend.task(first)())
+    tally.add(np.arange(tally.states), first.patch, run(first))
     for round in range(1, MAX_ROUNDS + 1):
         failed = (tally.leaders() != first.value).reshape(frames, -1).any(axis=1)
         if failed.any():
             indices, avoid = tally.doubtful(np.repeat(failed, frame_states), round)
             jobs.append(backend.plan(first.context[indices], first.value[indices], avoid, tag="retry", seed=round))
-            tally.add(indices, jobs[-1].patch, backend.task(jobs[-1])())
+            tally.add(indices, jobs[-1].patch, run(jobs[-1]))
     return jobs, tally

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qstream.quantum.layout import outcome_table
-from tests.quantum.chips import random_job, random_states, simulator
+from tests.quantum.chips import measure_until_exact, random_job, random_states, simulator
 
 
 def run(backend, spoil=None, jobs=3, entries=2000):
@@ -62,6 +62,23 @@ def test_a_stuck_qubit_is_found_though_its_shots_agree(shots):
 
     assert run(backend, stick) == [2]
     json.dumps(backend.chip(), allow_nan=False)
+
+
+def test_a_patch_that_is_always_wrong_in_the_same_way_is_outvoted_and_retired():
+    def invert(job, outcomes):
+        outcomes[job.patch == 4] ^= 2
+
+    backend = simulator()
+    jobs, tally = measure_until_exact(backend, frames=30, spoil=invert)
+    assert np.array_equal(tally.leaders(), jobs[0].value)
+    assert np.flatnonzero(backend.health.retired).tolist() == [4]
+
+
+@pytest.mark.parametrize("shots", [1, 3, 8])
+def test_retries_on_a_healthy_chip_retire_nothing(shots):
+    backend = simulator(shots=shots)
+    measure_until_exact(backend, frames=100)
+    assert not backend.health.retired.any()
 
 
 @pytest.mark.parametrize("values", [np.zeros(8000), np.arange(8000) % 17, np.arange(8000) // 500])

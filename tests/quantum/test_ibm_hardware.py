@@ -46,8 +46,7 @@ def job(hardware):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(limits, "SILENCE_S", 0.7)
-    monkeypatch.setattr(limits, "PATIENCE_S", 1.5)
+    monkeypatch.setattr(limits, "PATIENCE_S", 0.5)
 
 
 def finish(hardware, job, job_id=None):
@@ -100,7 +99,7 @@ def test_a_tag_is_submitted_once_even_from_several_threads_and_before_it_is_list
 @pytest.mark.parametrize(
     "fault", ["502 after", "drop after", "hang after", "garble after", "502", "drop", "hang", "429"]
 )
-def test_a_spoiled_submission_makes_exactly_one_job(server, hardware, job, impatient, fault):
+def test_a_spoiled_submission_makes_exactly_one_job(server, hardware, job, fault):
     server.fail("submit", fault)
     assert right_share(job, finish(hardware, job).outcomes) == 1
     assert len(server.jobs) == 1
@@ -117,7 +116,7 @@ def test_a_submission_that_keeps_failing_ends_with_a_message(server, hardware, j
 
 def test_nothing_is_sent_again_while_the_listing_is_down(server, hardware, job, impatient):
     server.fail("submit", "502 after")
-    server.fail("list", "")
+    server.fail("list", "")  # the look before sending still works
     server.fail("list", 503, times=99)
     with pytest.raises(QstreamError, match="list the jobs"):
         hardware.submit(job)
@@ -171,7 +170,7 @@ def test_unsettled_usage_is_not_taken_for_zero(server, hardware, job):
     ("route", "fault"),
     [("status", "hang"), ("status", 429), ("list", "drop"), ("results", 502), ("results", "garble")],
 )
-def test_passing_trouble_while_polling_is_waited_out(server, hardware, job, impatient, route, fault):
+def test_passing_trouble_while_polling_is_waited_out(server, hardware, job, route, fault):
     job_id = hardware.submit(job)
     server.fail(route, fault)
     report = finish(hardware, job, job_id)

@@ -12,11 +12,14 @@ from qstream.quantum.layout import Patch, entries_by_patch, outcome_table
 MEMORY = 1000  # entries of a patch after which older evidence has faded to 1/e
 EVIDENCE = 100  # entries of a patch before it is judged
 RETIRE_BELOW = 0.65  # of the typical patch's quality: a whole chip that falls short of its calibration is kept
-STUCK_BALANCE = 0.25  # of the other patches' balance
+COMPARISON_MEMORY = 300  # the same as MEMORY, for comparisons with other patches, which are rarer
+FAR_BELOW = 0.25  # of the same share on the other patches
+CLEAR_SHARE = 0.3  # below this, the other patches set no standard
 
 
 class PatchHealth:
-    """Two signs of a patch gone bad: its shots of one state disagree, or one of its qubits always reads the same."""
+    """A patch has gone bad if its shots of one state disagree, if one of its qubits always reads the same, or if other
+    patches keep contradicting it."""
 
     def __init__(self, patches: Sequence[Patch], faults: Sequence[NDArray[np.float64]]) -> None:
         self._numbers = {patch: number for number, patch in enumerate(patches)}
@@ -25,15 +28,22 @@ class PatchHealth:
         self._expected_agreement = np.array([chances @ chances for chances in faults])
         self._entries = np.zeros(len(patches))
         self._agreement = np.zeros(len(patches))
+        self._comparisons = np.zeros((len(patches), 2))  # made, and agreed
         # The sum of each qubit's results, and the same for other patches' outcomes had they been read here.
         self._ones = np.zeros((len(patches), 2, patches[0].size))
         self._readings = [np.argsort(outcome_table(patch.parents), axis=1) for patch in patches]
 
     def observe(self, job: Job, outcomes: Outcomes) -> None:
-        for _, patch, entries in entries_by_patch(job):
+        # A retry repeats a state in neighbouring entries. Unrelated neighbours of one context hurt all patches alike.
+        pairs = np.flatnonzero((job.context[1:] == job.context[:-1]) & (job.patch[1:] != job.patch[:-1]))
+        agree = outcomes[pairs, 0] == outcomes[pairs + 1, 0]
+        for place, patch, entries in entries_by_patch(job):
             number = self._numbers.get(patch)  # a job from before a recalibration may use other patches
             if number is None:
                 continue
+            confirmed = agree[(job.patch[pairs] == place) | (job.patch[pairs + 1] == place)]
+            self._comparisons[number] *= np.exp(-len(confirmed) / COMPARISON_MEMORY)
+            self._comparisons[number] += len(confirmed), confirmed.sum()
             entries = entries[-MEMORY:]
             fade = np.exp(-len(entries) / MEMORY)
             self._entries[number] = fade * self._entries[number] + len(entries)
@@ -58,14 +68,23 @@ class PatchHealth:
         judged = np.flatnonzero((self._entries >= EVIDENCE) & ~self.retired)
         if len(judged) < 2:
             return
-        shares = self._ones[judged] / self._entries[judged, None, None]
-        own, others = np.minimum(shares, 1 - shares).transpose(1, 0, 2)
-        bad = ((own < STUCK_BALANCE * others) & (others > 0.3)).any(axis=1)
+        bad = self._stuck(judged) | self._contradicted(judged)
         if bad.all():
             return
         quality = self._quality()[judged]
         bad |= quality < RETIRE_BELOW * np.quantile(quality[~bad], 0.5, method="higher")
         self.retired[judged[bad]] = True
+
+    def _stuck(self, judged: NDArray[np.intp]) -> NDArray[np.bool_]:
+        shares = self._ones[judged] / self._entries[judged, None, None]
+        own, others = np.minimum(shares, 1 - shares).transpose(1, 0, 2)
+        return ((own < FAR_BELOW * others) & (others > CLEAR_SHARE)).any(axis=1)
+
+    def _contradicted(self, judged: NDArray[np.intp]) -> NDArray[np.bool_]:
+        made, agreed = self._comparisons[judged].T
+        shares = agreed / np.maximum(made, 1)
+        typical = np.median(shares)
+        return (made >= EVIDENCE) & (shares < FAR_BELOW * typical) & (typical > CLEAR_SHARE)
 
 
 @kernel

@@ -15,7 +15,7 @@ PATCHES = {
     },
     "qstream.quantum.ibm.limits": {
         "SUBMISSION_WINDOW_S": 0.5,
-        "SILENCE_S": 3.0,
+        "SILENCE_S": 2.0,
         "PATIENCE_S": 8.0,
         "FIRST_PAUSE_S": 0.02,
         "LONGEST_PAUSE_S": 0.5,

@@ -7,6 +7,8 @@ from collections import deque
 from functools import partial
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from qiskit_ibm_runtime import Sampler
 
 from qstream.errors import QstreamError
@@ -43,9 +45,11 @@ class IbmHardware(TiledBackend, Hardware):
         self._usage_checked = -math.inf
         self._margin = RESERVE_MARGIN
 
-    def plan(self, *entries: Any, **naming: Any) -> Job:
+    def plan(
+        self, context: NDArray[np.int32], value: NDArray[np.uint16], avoid: NDArray[np.int16], *, tag: str, seed: int
+    ) -> Job:
         """The reserve is fixed with the plan, so that the journal and the service are told the same, restart or not."""
-        job = super().plan(*entries, **naming)
+        job = super().plan(context, value, avoid, tag=tag, seed=seed)
         job.layout["reserved_seconds"] = math.ceil(self._margin * self.modelled_seconds(job))
         return job
 

@@ -1,12 +1,13 @@
 """The service's documented limits, and how long qstream waits for it. Times are in seconds."""
 
 EXECUTIONS_PER_JOB = 10_000_000
-ANGLES_PER_JOB = 10_000_000  # about 8 MB as sent; uploads beyond some 30 MB have been seen to fail
+ANGLES_PER_JOB = 10_000_000  # 80 MB in memory and 4 MB as sent; uploads beyond some 30 MB are reported to fail
 SUBMISSIONS_PER_WINDOW = 5
 SUBMISSION_WINDOW_S = 60.0
 JOBS_IN_FLIGHT = 3
 
 SILENCE_S = 30.0  # on one connection
+BYTES_PER_SILENCE = 2_000_000  # a large upload gets that much longer: giving up on it early invites a twin
 OPENING_S = 60.0  # for logging in and reading the calibration, once
 CALL_S = 300.0  # for one try of anything else, however slowly its bytes trickle
 CLOSING_S = 5.0

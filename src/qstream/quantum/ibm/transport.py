@@ -42,8 +42,10 @@ class SingleTryAdapter(HTTPAdapter):
     def send(self, request: requests.PreparedRequest, *args: Any, **options: Any) -> requests.Response:
         if time.monotonic() > getattr(_caller, "deadline", float("inf")):
             raise ServiceError("the caller has stopped waiting")  # a late submission would be a twin
+        uploaded = int(request.headers.get("Content-Length", 0))
+        options["timeout"] = limits.SILENCE_S * (1 + uploaded / limits.BYTES_PER_SILENCE)
         try:
-            response = super().send(request, *args, **{**options, "timeout": limits.SILENCE_S})
+            response = super().send(request, *args, **options)
             response.content  # noqa: B018  (read here, so that a connection lost midway is caught too)
         except requests.RequestException as error:
             raise ServiceError(f"no answer ({type(error).__name__})") from None
