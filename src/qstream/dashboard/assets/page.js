@@ -1,0 +1,77 @@
+// Shows views: the one inside a report, or one a second from the server.
+"use strict";
+
+const POLL_MS = 1000;
+const PATIENCE_MS = 5000;
+const content = JSON.parse(document.getElementById("content").textContent);
+const shown = new Map();
+let ended = false;
+
+function changed(key, text) {
+  const differs = shown.get(key) !== text;
+  shown.set(key, text);
+  return differs;
+}
+
+// JSON has no NaN, which is what Bokeh draws as a gap.
+function withGaps(data) {
+  return Object.fromEntries(Object.entries(data).map(([name, values]) => [name, values.map((value) => value ?? NaN)]));
+}
+
+// Data is replaced, never appended, so the page's memory does not grow.
+function showModels(models) {
+  for (const [name, properties] of Object.entries(models)) {
+    if (!changed(`model ${name}`, JSON.stringify(properties))) continue;
+    for (const plot of Bokeh.documents) {
+      plot.get_model_by_name(name)?.setv(properties.data ? { data: withGaps(properties.data) } : properties);
+    }
+  }
+}
+
+function showPanels(panels) {
+  for (const [name, html] of Object.entries(panels)) {
+    if (changed(`panel ${name}`, html)) document.getElementById(name).innerHTML = html; // escaped by the server
+  }
+}
+
+function showConnection(connected) {
+  document.body.classList.toggle("lost", !connected);
+  document.getElementById("connection").hidden = connected;
+  if (connected) document.getElementById("heard").textContent = new Date().toLocaleTimeString();
+  else document.title = "Connection lost · qstream";
+}
+
+async function fetchView() {
+  try {
+    const reply = await fetch("view.json", { cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
+    return reply.ok ? await reply.json() : null;
+  } catch {
+    return null;
+  }
+}
+
+async function refresh() {
+  const view = await fetchView();
+  showConnection(view !== null || ended); // a run that has ended takes its server along, and its last view stays true
+  if (view === null) return;
+  if (view.version !== content.version) return location.reload();
+  ended = view.ended;
+  document.title = view.title;
+  showPanels(view.panels);
+  if (!document.hidden) showModels(view.models);
+  document.body.dataset.ready = "true";
+}
+
+function follow() {
+  refresh().finally(() => setTimeout(follow, POLL_MS));
+}
+
+Promise.all(content.plots.map((plot) => Bokeh.embed.embed_item(plot))).then(() => {
+  if (content.models) {
+    showModels(content.models);
+    document.body.dataset.ready = "true";
+  } else {
+    showConnection(true);
+    follow();
+  }
+});

@@ -1,0 +1,58 @@
+"""A run folder as one self-contained HTML file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from qstream.dashboard.page import report_page
+from qstream.dashboard.verdict import judge
+from qstream.dashboard.view import view_of
+from qstream.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def write_report(run: Path, out: Path | None = None) -> Path:
+    """Write the report of a run, ended or not, to `out` (default: RUN/report.html), and return its path."""
+    if not run.is_dir():
+        raise InputError(f"{run} is not a folder: name the --out folder of a run")
+    description = _read(
+        run / "settings.json", f"{run} is not a run folder: it has no settings.json. Name a run's --out"
+    )
+    saved = _read(run / "snapshot.json", f"{run} has no snapshot.json yet: let its run start, or run it again")
+    try:
+        view = view_of(saved["snapshot"], judge(saved["snapshot"], age_s=None), live=False)
+        settings = {name: value for name, value in description["settings"].items() if value is not None}
+        appendix = {"Settings": settings, "Versions": dict(description["versions"])}
+    except Exception as error:  # a wrong value may sit anywhere in the two files
+        raise InputError(
+            f"{run}: snapshot.json or settings.json is not as qstream writes it ({type(error).__name__}: {error}). "
+            "Restore it from a copy"
+        ) from error
+    out = out or run / "report.html"
+    if out.exists() and out.suffix.lower() not in (".html", ".htm") and (out.is_file() or out.is_dir()):
+        raise InputError(f"{out} exists and is not an HTML file: name a file such as report.html with --out")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_bytes(report_page(view, appendix))
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}. Name another file with --out") from error
+    return out
+
+
+def _read(path: Path, if_missing: str) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        newer = content["format_version"] > FORMAT_VERSION
+    except FileNotFoundError:
+        raise InputError(if_missing) from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check its permissions") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is not from a qstream run: name a run's --out folder") from error
+    if newer:
+        raise InputError(
+            f"{path} has format version {content['format_version']}, and this qstream reads up to {FORMAT_VERSION}: "
+            "upgrade qstream"
+        )
+    return content

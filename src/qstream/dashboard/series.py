@@ -1,0 +1,134 @@
+"""What the plots show of a snapshot: the properties to set on each named Bokeh model."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from qstream.dashboard.style import CLASSIFIERS, STAGES
+from qstream.dashboard.words import percent, time_unit
+from qstream.snapshot import Chip, Hits, Patch, Sample, ShownEvent
+
+Models = dict[str, dict[str, Any]]
+Column = list[float | None]
+_NO_HITS = Hits(x=[], y=[], z=[], charge=[], time=[])
+_NO_CHIP = Chip(name="", positions=[], edges=[], patches=[])
+_LEAST_VIEW_M = 60.0
+
+
+def history_models(history: list[Sample]) -> Models:
+    last_s = history[-1]["time_s"] if history else 0.0
+    unit, unit_s = time_unit(last_s)
+    latency_unit, latency_s = time_unit(max((sample["latency_s"] or 0 for sample in history), default=0))
+    tables = {
+        "rate": {name: _column(sample["rates"].get(name) for sample in history) for name in STAGES},
+        "backlog": {name: _column(sample["backlogs"].get(name, 0) for sample in history) for name in STAGES},
+        "latency": {"value": _column((sample["latency_s"] for sample in history), 1 / latency_s)},
+        "states": {"value": _column(sample["states_per_frame"] for sample in history)},
+        "accuracy": {name: _column((sample["accuracy"].get(name) for sample in history), 100) for name in CLASSIFIERS},
+    }
+    time = _column((sample["time_s"] for sample in history), 1 / unit_s)
+    tops = {name: max(_known(tables[name]), default=0) for name in ("rate", "latency", "states")}
+    tops["backlog"] = max((sum(sample["backlogs"].values()) for sample in history), default=0)
+    return {
+        **{name: {"data": {"time": time, **table}} for name, table in tables.items()},
+        **{f"{name}_range": _span(0, 1.1 * top or 1) for name, top in tops.items()},
+        "accuracy_range": _span(min([45, *_known(tables["accuracy"])]) - 2, 101),
+        "time_range": _span(0, last_s / unit_s or 10),
+        "time_axis": {"axis_label": f"run time ({unit})"},
+        "latency_axis": {"axis_label": f"latency ({latency_unit})"},
+    }
+
+
+def event_models(event: ShownEvent | None) -> Models:
+    """A side view, from whichever of x and y shows more of the event. Times count from the first original hit."""
+    original: Any = event["original"] if event else _NO_HITS
+    decoded: Any = event["decoded"] if event else _NO_HITS
+    both = {name: [*original[name], *decoded[name]] for name in _NO_HITS}
+    across = "y" if _extent(both["y"]) > _extent(both["x"]) else "x"
+    start, brightest = min(original["time"], default=0), max(both["charge"], default=0) or 1
+
+    def sensors(hits: Any) -> dict[str, Any]:
+        data = {name: _column(hits[name]) for name in ("x", "y", "z", "charge")}
+        data["time"] = _column(time - start for time in hits["time"])
+        data["size"] = _column(5 + 13 * math.sqrt(max(charge, 0) / max(brightest, 10)) for charge in hits["charge"])
+        return {"data": data | {"across": data[across]}}
+
+    return {
+        "original": sensors(original),
+        "decoded": sensors(decoded),
+        "corners": {"data": {"across": _padded(both[across]), "z": _padded(both["z"])}},
+        "across_axis": {"axis_label": f"{across} (m)"},
+        "time_colours": {"high": time_scale_ns(event)},
+    }
+
+
+def time_scale_ns(event: ShownEvent | None) -> float:
+    """Where the colours end."""
+    return max(math.ceil(_extent(event["original"]["time"])), 1) if event else 1
+
+
+def chip_models(chip: Chip | None) -> Models:
+    chip = chip or _NO_CHIP
+    x, y = ([position[axis] for position in chip["positions"]] for axis in (0, 1))
+
+    def segments(edges: list[list[int]]) -> dict[str, list[float]]:
+        return {
+            f"{name}{end}": [axis[edge[end]] for edge in edges] for name, axis in zip("xy", (x, y)) for end in (0, 1)
+        }
+
+    def qubits(retired: bool) -> dict[str, list[Any]]:
+        rows = [
+            (x[q], y[q], q, number, _quality(patch), percent(patch["expected"]), percent(patch["measured"]))
+            for number, patch in enumerate(chip["patches"])
+            if patch["retired"] == retired
+            for q in patch["qubits"]
+        ]
+        names = ("x", "y", "qubit", "patch", "quality", "expected", "measured")
+        return {name: [row[place] for row in rows] for place, name in enumerate(names)}
+
+    links = [(edge, _quality(patch)) for patch in chip["patches"] if not patch["retired"] for edge in patch["edges"]]
+    idle = sorted(set(range(len(x))).difference(*(patch["qubits"] for patch in chip["patches"])))
+    low, high = quality_scale(chip)
+    return {
+        "couplers": {"data": segments(chip["edges"])},
+        "idle_qubits": {"data": {"x": [x[q] for q in idle], "y": [y[q] for q in idle]}},
+        "patch_links": {"data": segments([edge for edge, _ in links]) | {"quality": [value for _, value in links]}},
+        "patch_qubits": {"data": qubits(retired=False)},
+        "retired_qubits": {"data": qubits(retired=True)},
+        "quality_colours": {"low": low, "high": high},
+        "chip_columns": _span(min(x, default=0) - 0.5, max(x, default=0) + 0.5),
+        "chip_rows": _span(max(y, default=0) + 0.5, min(y, default=0) - 0.5),  # row 0 on top, as IBM draws its chips
+    }
+
+
+def quality_scale(chip: Chip) -> tuple[float, float]:
+    """The working patches' shares of right shots, widened to whole tenths so that the colours hold still."""
+    shares = [_quality(patch) for patch in chip["patches"] if not patch["retired"]] or [1.0]
+    high = max(math.ceil(10 * max(shares)), 1)
+    return min(math.floor(10 * min(shares)), high - 1) / 10, high / 10
+
+
+def _quality(patch: Patch) -> float:
+    return round(patch["expected"] if patch["measured"] is None else patch["measured"], 4)
+
+
+def _column(values: Iterable[float | None], scale: float = 1) -> Column:
+    """Short numbers for the wire, with None for a gap."""
+    return [None if value is None or not math.isfinite(value) else round(value * scale, 3) for value in values]
+
+
+def _known(table: dict[str, Column]) -> list[float]:
+    return [value for column in table.values() for value in column if value is not None]
+
+
+def _span(start: float, end: float) -> dict[str, float]:
+    return {"start": start, "end": end}
+
+
+def _extent(values: list[float]) -> float:
+    return max(values, default=0) - min(values, default=0)
+
+
+def _padded(values: list[float]) -> list[float]:
+    middle, half = min(values, default=0) + _extent(values) / 2, max(1.05 * _extent(values), _LEAST_VIEW_M) / 2
+    return [middle - half, middle + half]

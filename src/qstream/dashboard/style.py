@@ -1,0 +1,30 @@
+"""The colours and names that plots and tables share. Lines differ in dashes too, so no meaning rests on hue alone."""
+
+from typing import NamedTuple
+
+from bokeh.palettes import Plasma256, Viridis256
+
+
+class Series(NamedTuple):
+    title: str
+    colour: str  # from Okabe and Ito's palette for colour-blind readers
+    dashes: tuple[int, ...] = ()
+
+
+STAGES = {
+    "read": Series("Read", "#bcc2ca"),
+    "encode": Series("Encode", "#e69f00", (6, 3)),
+    "measure": Series("Measure", "#56b4e9", (2, 2)),
+    "classify": Series("Classify", "#cc79a7", (7, 2, 2, 2)),
+    "store": Series("Store", "#0b4f8a"),
+}
+CLASSIFIERS = {
+    "model": Series("Model", "#0b4f8a"),
+    "ks": Series("KS test", "#e69f00", (6, 3)),
+    "sensor_count": Series("Sensor count", "#8a929c", (2, 2)),
+}
+INK, MUTED, RULE, ACCENT, ALARM = "#17202b", "#566170", "#e3e7ec", "#0b4f8a", "#b93c00"
+FONT = "system-ui, sans-serif"
+# The palest yellows would vanish on white.
+TIME_COLOURS = Plasma256[:232:4]
+QUALITY_COLOURS = Viridis256[:240:4]

@@ -1,0 +1,78 @@
+"""A snapshot as the page takes it: escaped HTML for each panel, and data for each plot."""
+
+from typing import Any, NamedTuple, TypedDict
+
+import jinja2
+from markupsafe import Markup
+
+from qstream.dashboard import series, style, words
+from qstream.dashboard.verdict import ENDED, Verdict
+from qstream.snapshot import Snapshot, Totals
+
+templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("qstream.dashboard", "assets"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+templates.filters |= {
+    show.__name__: show
+    for show in (words.count, words.counted, words.measure, words.percent, words.duration, words.printable)
+}
+templates.globals |= {"style": style, "MISSING": words.MISSING}
+templates.policies["json.dumps_kwargs"] = {"sort_keys": False}  # Bokeh defines each model where it first names it
+
+
+class View(TypedDict):
+    title: str
+    ended: bool
+    panels: dict[str, str]
+    models: series.Models
+
+
+class Account(NamedTuple):
+    title: str
+    kind: str
+    amount: int
+    unit: str
+
+
+def view_of(snapshot: Snapshot, verdict: Verdict, live: bool) -> View:
+    """Each block of panels.html is one panel."""
+    template, chip, dask_url = templates.get_template("panels.html"), snapshot["chip"], snapshot["dask_url"] or ""
+    flowing = live and snapshot["state"] not in ENDED
+    facts: dict[str, Any] = {
+        "held_by": None,
+        "unreadable": [],
+        **snapshot,
+        "parts": templates.get_template("parts.html").module,
+        "verdict": verdict,
+        "flowing": flowing,
+        "dask_url": dask_url if flowing and dask_url.startswith(("http://", "https://")) else None,
+        "accounts": accounts(snapshot["totals"], snapshot["qubits_per_state"]),
+        "time_scale_ns": series.time_scale_ns(snapshot["event"]),
+        "quality_scale": series.quality_scale(chip) if chip else None,
+    }
+    context = template.new_context(facts)
+    return View(
+        title=f"{verdict.status.capitalize()} · qstream",
+        ended=not flowing,
+        panels={name: Markup("".join(block(context))) for name, block in template.blocks.items()},
+        models=series.history_models(snapshot["history"])
+        | series.event_models(snapshot["event"])
+        | series.chip_models(chip),
+    )
+
+
+def accounts(totals: Totals, qubits_per_state: int) -> list[Account]:
+    """The payload, everything that it took to hold and read it, and an ordinary file for scale."""
+    return [
+        Account("Payload", "payload", totals["payload_bits"], "bits"),
+        Account("One copy of each state", "quantum", totals["qubits"], "qubits"),
+        Account("All copies measured", "quantum", totals["shots"] * qubits_per_state, "qubits"),
+        Account("Classical: the states’ contexts", "classical", totals["context_bits"], "bits"),
+        Account("Classical: the events’ lengths", "classical", totals["length_bits"], "bits"),
+        Account("Same events as zstd Parquet", "file", totals["parquet_bits"], "bits"),
+    ]

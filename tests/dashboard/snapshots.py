@@ -1,0 +1,145 @@
+"""Made-up snapshots and run folders."""
+
+import json
+import math
+
+from qstream.snapshot import Totals
+
+STAGES = ("read", "encode", "measure", "classify", "store")
+CLASSIFIERS = ("model", "ks", "sensor_count")
+HOSTILE = (
+    "</script><script>window.hacked=1</script><img src=x onerror='window.hacked=1'>\"$$x^2$$ \\(y\\) {{7*7}} &lt;.csv"
+)
+
+
+def starting(**changes):
+    score = {"events": 0, "confusion": [[0, 0], [0, 0]], "balanced_accuracy": None, "uncertainty": None}
+    events = dict.fromkeys(("ok", "empty", "filtered", "rejected", "corrupt"), 0)
+    return {
+        "state": "starting",
+        "waiting_for": "Dask workers",
+        "held_by": None,
+        "unreadable": [],
+        "stalled_s": 0.0,
+        "feed": "sim",
+        "backend": "sim:fake_fez",
+        "qubits_per_state": 8,
+        "billed": False,
+        "max_qpu_seconds": None,
+        "jobs_in_flight": 0,
+        "workers": 0,
+        "dask_url": None,
+        "expected_events": None,
+        "totals": dict.fromkeys(Totals.__annotations__, 0) | {"events": events},
+        "stages": [{"name": name, "done": 0, "backlog": 0, "rate": 0.0, "busy_s": 0.0} for name in STAGES],
+        "latency_median_s": None,
+        "latency_p99_s": None,
+        "scores": {window: dict.fromkeys(CLASSIFIERS, score) for window in ("rolling", "overall")},
+        "chip": None,
+        "event": None,
+        "history": [],
+    } | changes
+
+
+def running(seconds=60, totals=None, source="sim", **changes):
+    """A run of 40 events a second."""
+    events = 40 * seconds
+    score = {"events": 1000, "confusion": [[450, 50], [100, 400]], "balanced_accuracy": 0.85, "uncertainty": 0.011}
+    sums = {
+        "events": {"ok": events, "empty": 0, "filtered": 0, "rejected": 0, "corrupt": 0},
+        "sensors": 12 * events,
+        "frames": 6 * seconds,
+        "exact_frames": 6 * seconds,
+        "remeasured_frames": 2 * seconds,
+        "payload_bits": 500 * events,
+        "states": 3000 * seconds,
+        "qubits": 24_000 * seconds,
+        "context_bits": 42_000 * seconds,
+        "length_bits": 10 * events,
+        "shots": 25_500 * seconds,
+        "parquet_bits": 900 * events,
+        "jobs": seconds // 3,
+        "qpu_seconds": 1.5 * seconds,
+        "elapsed_s": float(seconds),
+        "max_position_error_m": 0.004,
+        "max_time_error_ns": 0.25,
+        "max_charge_error": 0.0,
+    }
+    points = min(seconds, 300)
+    return (
+        starting(
+            state="running",
+            waiting_for="the encoders",
+            held_by="encode",
+            workers=2,
+            jobs_in_flight=1,
+            dask_url="http://127.0.0.1:8787/status",
+            totals=sums | (totals or {}),
+            stages=[
+                {"name": name, "done": events, "backlog": 10 * place, "rate": 40.0 + place, "busy_s": 0.1 * seconds}
+                for place, name in enumerate(STAGES)
+            ],
+            latency_median_s=3.2,
+            latency_p99_s=5.9,
+            scores={window: dict.fromkeys(CLASSIFIERS, score) for window in ("rolling", "overall")},
+            chip=_chip(),
+            event=_event(source, events),
+            history=[_sample(seconds * (point + 1) / points) for point in range(points)],
+        )
+        | changes
+    )
+
+
+def run_folder(path, snapshot, settings=None):
+    path.mkdir(exist_ok=True)
+    description = {"format_version": 1, "settings": settings or {"seed": 7}, "versions": {"stim": "1.16.0"}}
+    (path / "settings.json").write_text(json.dumps(description))
+    (path / "snapshot.json").write_text(json.dumps({"format_version": 1, "snapshot": snapshot}))
+    return path
+
+
+def _sample(time_s):
+    early = time_s < 3
+    return {
+        "time_s": time_s,
+        "rates": {name: 40 + place * math.sin(time_s / 5) for place, name in enumerate(STAGES)},
+        "backlogs": {name: 10 * place for place, name in enumerate(STAGES)},
+        "latency_s": None if early else 3.2,
+        "states_per_frame": None if early else 500.0,
+        "accuracy": {name: None if early else 0.85 - 0.1 * place for place, name in enumerate(CLASSIFIERS)},
+    }
+
+
+def _chip():
+    """Four rows of eight qubits: a measured patch, a retired one, one not yet measured, and idle qubits."""
+    rows = [list(range(8 * row, 8 * row + 8)) for row in range(4)]
+    links = [[[qubit, qubit + 1] for qubit in row[:-1]] for row in rows]
+    return {
+        "name": "fake_fez",
+        "positions": [[qubit % 8, qubit // 8] for qubit in range(32)],
+        "edges": [edge for row in links for edge in row],
+        "patches": [
+            {"qubits": rows[row], "edges": links[row], "expected": 0.85, "measured": measured, "retired": row == 1}
+            for row, measured in enumerate((0.78, 0.3, None))
+        ],
+    }
+
+
+def _event(source, event_id):
+    hits = {
+        "x": [10.0] * 6,
+        "y": [0.0, 0.0, 0.0, 125.0, 125.0, 125.0],
+        "z": [-17.0 * sensor for sensor in range(6)],
+        "charge": [30.0, 9.0, 4.0, 2.0, 1.0, 1.0],
+        "time": [1e9 + 100 * sensor for sensor in range(6)],
+    }
+    return {
+        "source": source,
+        "event_id": event_id,
+        "sensors": 6,
+        "label": "track",
+        "prediction": "track",
+        "track_score": 0.93,
+        "original": hits,
+        "decoded": hits | {"z": [z + 0.004 for z in hits["z"]]},
+    }

@@ -1,0 +1,63 @@
+import json
+
+import pytest
+
+from qstream.dashboard.report import write_report
+from qstream.errors import InputError
+from tests.dashboard.snapshots import run_folder, running, starting
+
+
+@pytest.fixture
+def run(tmp_path):
+    return run_folder(tmp_path / "run", running(source="caf\udce9.csv"))
+
+
+def test_a_killed_run_has_a_report_that_says_so(run):
+    assert write_report(run) == run / "report.html"
+    html = (run / "report.html").read_text("utf-8")
+    for text in ("Unfinished", "1,200,000", "1.16.0", "caf\\udce9.csv"):
+        assert text in html
+    assert "127.0.0.1:8787" not in html
+
+
+def test_a_run_with_no_events_has_a_report_where_it_is_asked_for(tmp_path):
+    out = tmp_path / "new" / "empty.html"
+    assert write_report(run_folder(tmp_path / "run", starting(state="finished")), out) == out
+    assert "0 events stored" in out.read_text("utf-8")
+
+
+def test_what_is_not_a_run_is_refused(tmp_path, run):
+    with pytest.raises(InputError, match="nowhere is not a folder"):
+        write_report(tmp_path / "nowhere")
+    with pytest.raises(InputError, match="is not a run folder"):
+        write_report(tmp_path)
+    (run / "snapshot.json").unlink()
+    with pytest.raises(InputError, match=r"has no snapshot\.json yet"):
+        write_report(run)
+
+
+@pytest.mark.parametrize("name", ["settings.json", "snapshot.json"])
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (json.dumps({"format_version": 2}), "has format version 2.*upgrade qstream"),
+        ('{"format_version": 1, "snap', "is damaged"),
+        ("[]", "is damaged"),
+        (json.dumps({"format_version": 1, "snapshot": {}, "settings": 3}), "not as qstream writes it"),
+    ],
+)
+def test_a_newer_or_damaged_file_is_named(run, name, content, message):
+    (run / name).write_text(content)
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        write_report(run)
+    assert not (run / "report.html").exists()
+
+
+def test_only_html_is_overwritten(run):
+    before = (run / "settings.json").read_bytes()
+    for out in (run / "settings.json", run):
+        with pytest.raises(InputError, match="exists and is not an HTML file"):
+            write_report(run, out)
+    with pytest.raises(InputError, match="cannot write"):
+        write_report(run, run / "settings.json" / "report.html")
+    assert (run / "settings.json").read_bytes() == before

@@ -1,0 +1,137 @@
+import json
+import math
+import re
+from html import unescape
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qstream.dashboard import series, words
+from qstream.dashboard.plots import all_plots
+from qstream.dashboard.verdict import judge
+from qstream.dashboard.view import view_of
+from tests.dashboard.snapshots import HOSTILE, running, starting
+
+
+def view(snapshot):
+    return view_of(snapshot, judge(snapshot), live=True)
+
+
+def text(snapshot, panel):
+    return " ".join(unescape(re.sub("<[^>]*>", " ", str(view(snapshot)["panels"][panel]))).split())
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "warnings"),
+    [
+        ({}, "healthy", []),
+        ({"state": "draining"}, "draining", []),
+        ({"stalled_s": 61}, "stalled", []),
+        ({"stalled_s": 61, "latency_median_s": 30}, "healthy", []),
+        ({"stalled_s": 9000, "billed": True}, "waiting", []),
+        ({"workers": 0}, "degraded", ["no workers"]),
+        ({"unreadable": ["a.csv"]}, "degraded", ["unreadable input"]),
+        ({"max_qpu_seconds": 101}, "healthy", []),
+        ({"max_qpu_seconds": 100}, "degraded", ["90% of the QPU budget used"]),
+        ({"totals": {"events": {"corrupt": 1, "rejected": 2}}}, "degraded", ["1 corrupt event", "2 rejected events"]),
+        ({"state": "finished", "workers": 0}, "finished", []),
+        ({"state": "interrupted"}, "interrupted", []),
+    ],
+)
+def test_verdicts(changes, status, warnings):
+    verdict = judge(running(60, **changes))
+    assert (verdict.status, verdict.warnings) == (status, warnings)
+
+
+def test_the_accounts_set_every_cost_against_the_payload():
+    shown = text(running(10), "accounts")
+    for row in (
+        "30,000 states of 8 qubits, 8.5 copies of each",
+        "Payload 200,000 bits 1.00",
+        "One copy of each state 240,000 qubits 1.20",
+        "All copies measured 2,040,000 qubits 10.20",
+        "contexts 420,000 bits 2.10",
+        "lengths 4,000 bits 0.02",
+        "zstd Parquet 360,000 bits 1.80",
+    ):
+        assert row in shown
+
+
+def test_the_confusion_matrix_has_truth_in_rows():
+    assert "true cascade 450 (90%) 50 (10%) true track 100 (20%) 400 (80%)" in text(running(), "scores")
+
+
+def test_modelled_time_is_never_shown_as_billed():
+    assert "modelled, not billed 90.0 s" in text(running(60), "jobs")
+    assert "QPU time billed 90.0 s of 600 s" in text(running(60, billed=True, max_qpu_seconds=600), "jobs")
+
+
+def test_one_lost_frame_in_a_million_shows():
+    assert "99.9%" in text(running(totals={"frames": 10**6, "exact_frames": 10**6 - 1}), "frames")
+
+
+@pytest.mark.parametrize("snapshot", [starting(), running()], ids=["starting", "running"])
+def test_every_source_of_the_plots_is_filled_with_its_columns(snapshot):
+    models = view(snapshot)["models"]
+    named = [model for plot in all_plots().values() for model in plot.references() if model.name]
+    assert set(models) <= {model.name for model in named}
+    for source in (model for model in named if hasattr(model, "data")):
+        data = models[source.name]["data"]
+        assert set(data) == set(source.data)
+        assert len({len(column) for column in data.values()}) == 1
+
+
+def test_an_event_is_seen_from_its_wide_side_and_timed_from_its_first_hit():
+    models = series.event_models(running()["event"])
+    assert models["across_axis"] == {"axis_label": "y (m)"}
+    assert models["decoded"]["data"]["across"] == [0, 0, 0, 125, 125, 125]
+    assert models["decoded"]["data"]["time"] == [0, 100, 200, 300, 400, 500]
+    assert models["time_colours"] == {"high": 500}
+
+
+def test_patches_show_what_was_measured_else_the_calibration():
+    models = series.chip_models(running()["chip"])
+    assert models["patch_qubits"]["data"]["quality"] == [0.78] * 8 + [0.85] * 8
+    assert models["retired_qubits"]["data"]["qubit"] == list(range(8, 16))
+    assert models["idle_qubits"]["data"]["y"] == [3] * 8
+    assert models["quality_colours"] == {"low": 0.7, "high": 0.9}
+
+
+def test_a_value_that_is_no_number_leaves_a_gap():
+    snapshot = running(5)
+    snapshot["history"][-1] |= {"latency_s": math.nan, "states_per_frame": math.inf}
+    models = json.loads(json.dumps(view(snapshot)["models"], allow_nan=False))
+    assert models["latency"]["data"]["value"] == [None, None, 3.2, 3.2, None]
+
+
+def test_only_web_addresses_become_links():
+    assert view(running(dask_url="javascript:alert(1)"))["panels"]["links"].strip() == ""
+
+
+@given(st.text(st.characters(), max_size=20).map(lambda name: name + HOSTILE))
+def test_no_name_changes_the_markup_or_reaches_a_plot(name):
+    def shape(name):
+        snapshot = running(3, source=name, feed=name, backend=name, waiting_for=name, unreadable=[name])
+        snapshot["chip"]["name"] = snapshot["event"]["label"] = name
+        shown = view(snapshot | {"dask_url": f"http://{name}"})
+        return re.findall("[<>\"']", "".join(shown["panels"].values())), shown["models"]
+
+    assert shape(name) == shape("plain")
+
+
+@pytest.mark.parametrize(
+    ("show", "value", "shown"),
+    [
+        (words.count, 9_999_999, "9,999,999"),
+        (words.count, 12_345_678_901, "12.35 G"),
+        (words.measure, 0.0374, "0.037"),
+        (words.measure, 99.96, "100"),
+        (words.percent, 1e-9, "0.1%"),
+        (words.duration, 119.6, "2 min 00 s"),
+        (words.duration, 90_061, "25 h 01 min"),
+        (words.printable, "é\n\udce9\u202e", "é\\n\\udce9\\u202e"),
+    ],
+)
+def test_words(show, value, shown):
+    assert show(value) == shown
