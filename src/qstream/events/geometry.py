@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
+from qstream.events.text import naming
 
 MEDIA = ("ice", "water")
 
@@ -60,10 +61,10 @@ class Geometry:
 
 def read_geometry(path: str | PathLike[str], encoding: str | None = None, decimal: str | None = None) -> Geometry:
     """Read a Prometheus `.geo` file, or a table with the columns x, y, z and, if known, sensor_id, string and om."""
-    lines = Path(path).read_text().splitlines()
-    start = lines.index("### Modules ###")
-    rows = np.array([line.split()[:5] for line in lines[start + 1 :]], float)
-    return Geometry(rows[:, :3], rows[:, 3], rows[:, 4], None, "water" if "water" in lines[1] else "ice")
+    from qstream.events.readers.geometry_file import parse_geometry  # the readers import this module
+
+    with naming(path):
+        return parse_geometry(Path(path), encoding, decimal)
 
 
 @cache

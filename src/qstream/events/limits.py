@@ -1,14 +1,24 @@
 """How large an input may be. Each limit is far above real events, and is checked before the memory is spent."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
+from qstream.events.batch import EventBatch
+
 MAX_HITS = 20_000_000  # in one event
 MAX_SENSORS = 1_000_000  # in one event or geometry
-MAX_MESSAGE_BYTES = 256 * 2**20  # one JSON event, or one Kafka message once unpacked
+MAX_MESSAGE_BYTES = 256 * 2**20  # one JSON line or document, or one Kafka message once unpacked
+MAX_JSON_VALUES = 60_000_000  # in one message: parsed, each takes far more memory than its text
 MAX_LINE_BYTES = 2**20  # one row of a text table
 MAX_SMALL_FILE_BYTES = 64 * 2**20  # a geometry or a config file, which are read whole
+# Beyond its first bytes, a gzip stream may expand only so much. Hit tables expand about 3 to 30 times.
+GZIP_FREE_BYTES, MAX_GZIP_RATIO = 2**31, 200
 
 # The size of the pieces in which events move. One event may exceed BATCH_HITS: it then travels alone.
 BATCH_EVENTS = 2_000
 BATCH_HITS = 250_000
+SPOOL_BYTES = 16 * 2**20  # a line or event that outgrows this waits on disk until its size is known
 
 
 def too_many_hits(count: int) -> str:
@@ -17,3 +27,13 @@ def too_many_hits(count: int) -> str:
 
 def too_long(what: str, limit: int) -> str:
     return f"{what} is longer than the limit of {limit / 2**20:.3g} MiB"
+
+
+def bounded(batch: EventBatch, hits: int = BATCH_HITS) -> Iterator[EventBatch]:
+    """The batch in pieces of at most BATCH_EVENTS events and so many hits, none of them empty."""
+    start = 0
+    while start < len(batch):
+        fitting = int(np.searchsorted(batch.offsets, batch.offsets[start] + hits, side="right")) - 1
+        stop = max(start + 1, min(fitting, start + BATCH_EVENTS))
+        yield batch.slice(start, stop)
+        start = stop
