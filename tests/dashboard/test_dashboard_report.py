@@ -9,13 +9,13 @@ from tests.dashboard.snapshots import run_folder, running, starting
 
 @pytest.fixture
 def run(tmp_path):
-    return run_folder(tmp_path / "run", running(source="caf\udce9.csv"))
+    return run_folder(tmp_path / "run", running(source="caf\udce9.csv", unreadable=["cut.parquet"]))
 
 
 def test_a_killed_run_has_a_report_that_says_so(run):
     assert write_report(run) == run / "report.html"
     html = (run / "report.html").read_text("utf-8")
-    for text in ("Unfinished", "1,200,000", "1.16.0", "caf\\udce9.csv"):
+    for text in ("Unfinished", "1,200,000", "1.16.0", "<dd>cut.parquet", "caf\\udce9.csv"):
         assert text in html
     assert "127.0.0.1:8787" not in html
 

@@ -3,6 +3,7 @@ import json
 import threading
 from contextlib import closing
 from http.client import HTTPConnection
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -120,6 +121,14 @@ def test_metrics_follow_the_run(served):
     assert expected.items() <= metrics(served.port).items()
     served.snapshot = running(stalled_s=99.0)
     assert metrics(served.port)["qstream_healthy",] == 0
+
+
+def test_the_manual_lists_every_metric(served):
+    served.snapshot = running(max_qpu_seconds=600, expected_events=5000)
+    manual = (Path(__file__).parents[2] / "docs" / "dashboard.md").read_text("utf-8")
+    rows = [line.split("|")[1] for line in manual.partition("## Metrics")[2].splitlines() if line.startswith("| `")]
+    listed = {f"qstream_{name.strip(' `')}" for row in rows for name in row.split(",")}
+    assert listed == {name for name, *_ in metrics(served.port)}
 
 
 def test_a_stream_that_stops_reporting_is_noticed(monkeypatch):

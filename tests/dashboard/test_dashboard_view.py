@@ -98,6 +98,19 @@ def test_patches_show_what_was_measured_else_the_calibration():
     assert models["quality_colours"] == {"low": 0.7, "high": 0.9}
 
 
+def test_a_run_that_ended_between_samples_still_has_a_point_in_each_plot():
+    snapshot = running(10, state="finished")
+    del snapshot["history"][2:]
+    models = view(snapshot)["models"]
+    assert models["latency"]["data"] == {"time": [1, 2, 10], "value": [None, None, 3.2]}
+    assert models["states_newest"]["data"] == {"time": [10], "value": [500]}
+
+
+def test_an_empty_accuracy_plot_says_why():
+    assert "labelled events" in text(starting(), "unscored")
+    assert text(running(), "unscored") == ""
+
+
 def test_a_value_that_is_no_number_leaves_a_gap():
     snapshot = running(5)
     snapshot["history"][-1] |= {"latency_s": math.nan, "states_per_frame": math.inf}

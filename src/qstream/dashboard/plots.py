@@ -49,7 +49,11 @@ def _figure(**options: Any) -> Any:
         )
         for part in ("axis_label", "major_label"):
             axis.update(
-                **{f"{part}_text_font": style.FONT, f"{part}_text_font_size": "11px", f"{part}_text_color": style.MUTED}
+                **{
+                    f"{part}_text_font": style.FONT,
+                    f"{part}_text_font_size": "0.86rem",
+                    f"{part}_text_color": style.MUTED,
+                }
             )
     return plot
 
@@ -76,6 +80,9 @@ def _lines(name: str, label: str, series: dict[str, style.Series]) -> Any:
         plot.line("time", key, source=source, color=colour, line_dash=list(dashes), line_width=2, line_join="round")
         for key, (_, colour, dashes) in series.items()
     ]
+    newest = _source(f"{name}_newest", "time", *series)
+    for key, line in series.items():  # a line of one point would not show
+        plot.scatter("time", key, source=newest, color=line.colour, size=6)
     _hover(plot, lines[0], [(line.title, f"@{key}{{0,0.[00]}}") for key, line in series.items()], mode="vline")
     return plot
 

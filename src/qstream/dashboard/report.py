@@ -24,6 +24,8 @@ def write_report(run: Path, out: Path | None = None) -> Path:
         view = view_of(saved["snapshot"], judge(saved["snapshot"], age_s=None), live=False)
         settings = {name: value for name, value in description["settings"].items() if value is not None}
         appendix = {"Settings": settings, "Versions": dict(description["versions"])}
+        if unreadable := saved["snapshot"].get("unreadable"):
+            appendix["Unreadable input"] = dict(enumerate(unreadable, start=1))
     except Exception as error:  # a wrong value may sit anywhere in the two files
         raise InputError(
             f"{run}: snapshot.json or settings.json is not as qstream writes it ({type(error).__name__}: {error}). "

@@ -6,13 +6,30 @@ from typing import Any
 
 from qstream.dashboard.style import CLASSIFIERS, STAGES
 from qstream.dashboard.words import percent, time_unit
-from qstream.snapshot import Chip, Hits, Patch, Sample, ShownEvent
+from qstream.snapshot import Chip, Hits, Patch, Sample, ShownEvent, Snapshot
 
 Models = dict[str, dict[str, Any]]
 Column = list[float | None]
 _NO_HITS = Hits(x=[], y=[], z=[], charge=[], time=[])
 _NO_CHIP = Chip(name="", positions=[], edges=[], patches=[])
 _LEAST_VIEW_M = 60.0
+
+
+def closed_history(snapshot: Snapshot) -> list[Sample]:
+    """The history up to the last stored event. A short run stores everything after its last sample."""
+    history, totals = snapshot["history"], snapshot["totals"]
+    if not totals["frames"] or (history and history[-1]["time_s"] >= totals["elapsed_s"]):
+        return history
+    last: Any = history[-1] if history else {}
+    closing = Sample(
+        time_s=totals["elapsed_s"],
+        rates={stage["name"]: stage["rate"] for stage in snapshot["stages"]},
+        backlogs={stage["name"]: stage["backlog"] for stage in snapshot["stages"]},
+        latency_s=last.get("latency_s") or snapshot["latency_median_s"],
+        states_per_frame=last.get("states_per_frame") or totals["states"] / totals["frames"],
+        accuracy={name: score["balanced_accuracy"] for name, score in snapshot["scores"]["rolling"].items()},
+    )
+    return [*history, closing]
 
 
 def history_models(history: list[Sample]) -> Models:
@@ -27,13 +44,19 @@ def history_models(history: list[Sample]) -> Models:
         "accuracy": {name: _column((sample["accuracy"].get(name) for sample in history), 100) for name in CLASSIFIERS},
     }
     time = _column((sample["time_s"] for sample in history), 1 / unit_s)
+    timed = {name: {"time": time, **table} for name, table in tables.items()}
     tops = {name: max(_known(tables[name]), default=0) for name in ("rate", "latency", "states")}
     tops["backlog"] = max((sum(sample["backlogs"].values()) for sample in history), default=0)
     return {
-        **{name: {"data": {"time": time, **table}} for name, table in tables.items()},
+        **{name: {"data": table} for name, table in timed.items()},
+        **{
+            f"{name}_newest": {"data": {key: column[-1:] for key, column in table.items()}}
+            for name, table in timed.items()
+            if name != "backlog"
+        },
         **{f"{name}_range": _span(0, 1.1 * top or 1) for name, top in tops.items()},
         "accuracy_range": _span(min([45, *_known(tables["accuracy"])]) - 2, 101),
-        "time_range": _span(0, last_s / unit_s or 10),
+        "time_range": _span(0, 1.02 * last_s / unit_s or 10),
         "time_axis": {"axis_label": f"run time ({unit})"},
         "latency_axis": {"axis_label": f"latency ({latency_unit})"},
     }
@@ -130,5 +153,5 @@ def _extent(values: list[float]) -> float:
 
 
 def _padded(values: list[float]) -> list[float]:
-    middle, half = min(values, default=0) + _extent(values) / 2, max(1.05 * _extent(values), _LEAST_VIEW_M) / 2
+    middle, half = min(values, default=0) + _extent(values) / 2, max(1.15 * _extent(values), _LEAST_VIEW_M) / 2
     return [middle - half, middle + half]

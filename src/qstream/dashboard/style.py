@@ -1,4 +1,4 @@
-"""The colours and names that plots and tables share. Lines differ in dashes too, so no meaning rests on hue alone."""
+"""The colours and names that plots and tables share. Series differ in lightness and dashes, not in hue alone."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from bokeh.palettes import Plasma256, Viridis256
 
 class Series(NamedTuple):
     title: str
-    colour: str  # from Okabe and Ito's palette for colour-blind readers
+    colour: str
     dashes: tuple[int, ...] = ()
 
 
@@ -15,7 +15,7 @@ STAGES = {
     "read": Series("Read", "#bcc2ca"),
     "encode": Series("Encode", "#e69f00", (6, 3)),
     "measure": Series("Measure", "#56b4e9", (2, 2)),
-    "classify": Series("Classify", "#cc79a7", (7, 2, 2, 2)),
+    "classify": Series("Classify", "#9c3d74", (7, 2, 2, 2)),
     "store": Series("Store", "#0b4f8a"),
 }
 CLASSIFIERS = {

@@ -60,7 +60,7 @@ def view_of(snapshot: Snapshot, verdict: Verdict, live: bool) -> View:
         title=f"{verdict.status.capitalize()} · qstream",
         ended=not flowing,
         panels={name: Markup("".join(block(context))) for name, block in template.blocks.items()},
-        models=series.history_models(snapshot["history"])
+        models=series.history_models(snapshot["history"] if flowing else series.closed_history(snapshot))
         | series.event_models(snapshot["event"])
         | series.chip_models(chip),
     )
