@@ -59,6 +59,12 @@ def test_an_endless_line_is_refused_before_its_end_in_little_memory():
         tracemalloc.stop()
 
 
+def test_endless_blank_lines_are_refused():
+    with pytest.raises(InputError, match="blank lines"):
+        for _ in split_lines(repeat(b"\n" * 2**20), 100):
+            pass
+
+
 def test_lines_after_a_long_one_are_kept():
     assert list(chain(*split_lines([b"a\n12", b"345", b"6\nb\n123456\nc"], 4))) == [b"a", None, b"b", None, b"c"]
 

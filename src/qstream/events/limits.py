@@ -11,6 +11,7 @@ MAX_SENSORS = 1_000_000  # in one event or geometry
 MAX_MESSAGE_BYTES = 256 * 2**20  # one JSON line or document, or one Kafka message once unpacked
 MAX_JSON_VALUES = 60_000_000  # in one message: parsed, each takes far more memory than its text
 MAX_LINE_BYTES = 2**20  # one row of a text table
+MAX_BLANK_LINES = 2_000_000  # in a row
 MAX_SMALL_FILE_BYTES = 64 * 2**20  # a geometry or a config file, which are read whole
 # Beyond its first bytes, a gzip stream may expand only so much. Hit tables expand about 3 to 30 times.
 GZIP_FREE_BYTES, MAX_GZIP_RATIO = 2**31, 200

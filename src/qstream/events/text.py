@@ -67,7 +67,7 @@ def clean_blocks(raw: Iterable[bytes], encoding: str | None = None) -> Iterator[
 def split_lines(blocks: Iterable[bytes], limit: int) -> Iterator[list[bytes | None]]:
     """The lines that each block completes. A line over the limit is None, given out before its end is reached."""
     with tempfile.SpooledTemporaryFile(limits.SPOOL_BYTES) as begun:
-        skipping = False
+        skipping, blanks = False, 0
 
         def finish() -> bytes:
             begun.seek(0)
@@ -78,6 +78,9 @@ def split_lines(blocks: Iterable[bytes], limit: int) -> Iterator[list[bytes | No
 
         for block in blocks:
             first, *others = block.split(b"\n")
+            blanks = blanks + len(others) if block.isspace() else 0
+            if blanks > limits.MAX_BLANK_LINES:
+                raise InputError(f"more than the limit of {limits.MAX_BLANK_LINES:,} blank lines follow each other")
             lines: list[bytes | None] = []
             if not skipping and begun.tell() + len(first) > limit:
                 lines.append(None)

@@ -118,6 +118,28 @@ def test_a_damaged_row_group_rejects_its_events_and_the_rest_go_on(path, tmp_pat
     assert message.startswith("events: row group 1 is damaged")
 
 
+def test_a_footer_that_contradicts_its_pages_does_not_abort_the_process(path):
+    data = save_table(path, {"photons": [PHOTONS] * 2}, store_schema=False).read_bytes()
+    optional, required = b"\x25\x02\x18\x07element", b"\x25\x00\x18\x07element"
+    batch, message = read_damaged(save(path, data.replace(optional, required)))
+    assert statuses(batch) == ["rejected"] * 2
+    assert "histogram size mismatch" in message
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.csv", "a.jsonl.gz"])
+def test_any_changed_byte_gives_events_or_a_message(tmp_path, path, name):
+    write_events([random_events(5, whole_charges=True)], tmp_path / name)
+    rng, refused = np.random.default_rng(0), 0
+    for _ in range(100):
+        data = bytearray((tmp_path / name).read_bytes())
+        data[rng.integers(len(data) if name != "a.csv" else 40)] = rng.integers(256)
+        try:
+            checked_sensors(read(save(path, data)))
+        except InputError:
+            refused += 1
+    assert refused
+
+
 def test_one_large_row_group_is_read_in_bounded_memory(path):
     rng = np.random.default_rng(0)
     lists = pa.ListArray.from_arrays(np.arange(0, 2_000_001, 500, np.int32), rng.random(2_000_000))

@@ -37,7 +37,7 @@ class _Parser:
         self._begun = False
 
     def parse(self, lines: list[bytes], number: int) -> Iterator[Cells]:
-        if not lines:
+        if not any(lines):
             return
         if plain := self._by_arrow(lines, number):
             yield plain

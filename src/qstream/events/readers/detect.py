@@ -83,7 +83,7 @@ def without_side_tables(files: list[Path], options: ReadOptions) -> list[Path]:
         given.setdefault(path.parent.parent, set()).add(path.parent.name)
     dropped = set()
     for root, names in given.items():
-        tables = {name: found for name, found in graphnet.tables_in(root).items() if name in names}
+        tables = graphnet.tables_in(root, names) if len(names) > 1 else {}
         if len(tables) > 1:
             with naming(root):
                 hits = columns.pick_table(tables, options.columns, options.table)

@@ -36,10 +36,9 @@ def truth_partner(path: Path, options: ReadOptions) -> Path | None:
     path = Path(os.path.abspath(path))  # noqa: PTH100, as resolving a link would leave the table's folder
     if not is_part(path) or "event_no" not in _column_names(path):
         return None
-    tables = tables_in(path.parent.parent)
-    table = truth_table({name: names for name, names in tables.items() if name != path.parent.name}, options)
-    partner = None if table is None else counterpart(path, table)
-    return partner if partner and partner.is_file() else None
+    others = [folder.name for folder in path.parent.parent.glob("*/") if folder != path.parent]
+    table = truth_table({name: _column_names(counterpart(path, name)) for name in others}, options)
+    return None if table is None else counterpart(path, table)
 
 
 def is_part(path: Path) -> bool:
@@ -53,10 +52,10 @@ def counterpart(path: Path, table: str) -> Path:
     return path.parent.parent / table / f"{name}.parquet"
 
 
-def tables_in(folder: Path) -> dict[str, list[str]]:
-    """The GraphNeT tables directly in this folder, with their columns."""
+def tables_in(folder: Path, candidates: Iterable[str]) -> dict[str, list[str]]:
+    """Those of these subfolders that are GraphNeT tables, with their columns."""
     tables = {}
-    for table in sorted(folder.glob("*/")):
+    for table in sorted(folder / name for name in candidates):
         names = next(filter(None, map(_column_names, filter(is_part, table.glob("*.parquet")))), [])
         if "event_no" in names:
             tables[table.name] = names

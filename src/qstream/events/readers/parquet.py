@@ -47,7 +47,9 @@ def parquet_file(path: Path) -> Iterator[pq.ParquetFile]:
     with path.open("rb") as raw:
         try:
             file = pq.ParquetFile(raw, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
-            file.schema_arrow  # noqa: B018
+            counts = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+            if not file.schema_arrow.names or min(counts, default=0) < 0 or sum(counts) != file.metadata.num_rows:
+                raise pa.ArrowInvalid("its footer contradicts itself")
         except ARROW_ERRORS as error:
             raise InputError(f"the Parquet file is truncated or damaged ({brief(error)}). Fetch it again") from error
         yield file
@@ -74,10 +76,15 @@ def _event_rows(path: Path, layout: EventRows, source: str) -> Iterator[EventBat
     leaves, faults, start = [*layout.hits.values(), *layout.facts.values()], [], 0
     with parquet_file(path) as file:
         for group in range(file.num_row_groups):
-            count, done = file.metadata.row_group(group).num_rows, 0
-            step, readable, oversized = _plan(path, file.metadata.row_group(group), layout)
-            reason = f"row group {group} holds an event over the limit on hits, and cannot be read past it"
+            count, done, oversized = file.metadata.row_group(group).num_rows, 0, dict[int, int]()
+            reason = (
+                f"row group {group} holds an event over the limit on hits, and cannot be read past it. "
+                "Write that event in a row group of its own"
+            )
             try:
+                # Reading no rows raises on a damaged footer, where asking for a column's metadata aborts the process.
+                next(file.reader.iter_batches(0, [group], [leaf.index for leaf in leaves], use_threads=False), None)
+                step, readable, oversized = _plan(path, file.metadata.row_group(group), layout)
                 batches = read_group(file, group, leaves, step)
                 while done < readable:
                     rows = next(batches)
