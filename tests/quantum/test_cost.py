@@ -37,3 +37,7 @@ def test_nothing_costs_nothing_and_an_ideal_chip_needs_no_retry():
     assert estimate_cost(simulator(), 0) == Cost(0, 0, 0)
     cost = estimate_cost(simulator(noisy=False), 2500, job_states=1000)
     assert (cost.shots, cost.jobs) == (2500, 3)
+
+
+def test_a_simulator_is_priced_in_the_jobs_that_the_device_takes():
+    assert estimate_cost(simulator(noisy=False), 10**6, job_states=400_000).jobs == 5  # of 10 million angles each

@@ -22,12 +22,16 @@ class Cost:
 
 
 def estimate_cost(backend: Backend, states: int, job_states: int | None = None) -> Cost:
-    """For full jobs of `job_states` entries. Retries ride along, except those of the last job, which need their own."""
+    """On the real device, in jobs of `job_states` entries or as many as it takes.
+
+    Retries ride along, except those of the last job, which need their own.
+    """
     if not isinstance(backend, TiledBackend):
         raise TypeError(f"{backend.name} has no calibration to estimate from")
     entries_per_state, failing_by_round = _rehearse(backend)
     entries = math.ceil(states * entries_per_state)
-    job_states = min(job_states or backend.job_entries, backend.job_entries)
+    largest = backend.device.job_entries(backend.shots)
+    job_states = min(job_states or largest, largest)
     last_frames = min(states, job_states) / states_per_frame(backend.device.qubits)
     trailing_jobs = sum(1 - (1 - failing) ** last_frames for failing in failing_by_round)
     jobs = math.ceil(entries / job_states) + math.ceil(round(trailing_jobs, 1))

@@ -9,8 +9,9 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from qstream.errors import InputError
-from qstream.quantum.angles import quarter_turns
+from qstream.quantum.angles import quarter_turns, row_length
 from qstream.quantum.calibration import best_entanglers, circuit_seconds, patch_target
+from qstream.quantum.ibm import limits
 from qstream.quantum.layout import Patch
 from qstream.quantum.stim_runner import StimProgram, fault_distribution
 from qstream.quantum.stim_translation import translate
@@ -75,6 +76,10 @@ class Device:
         """The chance of each pattern of wrong bits in one shot; the first is that of a right shot."""
         zero = np.zeros(1, dtype=np.int32)
         return fault_distribution(self.compiled(patch).program, quarter_turns(patch.size, zero, zero)[0])
+
+    def job_entries(self, shots: int) -> int:
+        """The most entries in one job on the real device. Executions stay in bounds even if only one patch is left."""
+        return min(limits.ANGLES_PER_JOB // row_length(self.qubits), limits.EXECUTIONS_PER_JOB // shots)
 
     def billed_seconds(self, executions: int) -> float:
         return JOB_OVERHEAD_S + executions * self.shot_seconds

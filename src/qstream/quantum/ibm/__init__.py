@@ -1,1 +1,1 @@
-"""IBM Quantum through qiskit-ibm-runtime. Only `hardware.IbmHardware` is meant for other packages."""
+"""IBM Quantum through qiskit-ibm-runtime."""

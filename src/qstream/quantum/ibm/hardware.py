@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from qiskit_ibm_runtime import Sampler
 
 from qstream.errors import QstreamError
-from qstream.quantum.angles import row_length
 from qstream.quantum.backend import Hardware, Job, JobReport, Outcomes
 from qstream.quantum.device import Device
 from qstream.quantum.ibm import limits
@@ -35,8 +34,7 @@ class IbmHardware(TiledBackend, Hardware):
         device = Device(self._account.backend, qubits)
         super().__init__(f"ibm:{device.name}", device, shots)
         self.instance = self._account.instance
-        # The executions stay in bounds even if all patches but one retire.
-        self.job_entries = min(limits.ANGLES_PER_JOB // row_length(qubits), limits.EXECUTIONS_PER_JOB // self.shots)
+        self.job_entries = device.job_entries(self.shots)
         self._transport = self._account.transport
         self._ledger, self._batches = Ledger(self._account), Batches(self._account)
         self._submitting = threading.Lock()
