@@ -1,6 +1,7 @@
 """The one place where saved text becomes clean lines: gzip, byte-order marks, encodings and line ends."""
 
 import codecs
+import errno
 import re
 import tempfile
 import zlib
@@ -10,7 +11,7 @@ from itertools import chain
 from os import PathLike
 from pathlib import Path
 
-from qstream.errors import InputError
+from qstream.errors import InputError, QstreamError
 from qstream.events import limits
 
 BLOCK_BYTES = 2**20
@@ -138,6 +139,9 @@ def naming(place: object) -> Iterator[None]:
     except InputError as error:
         raise InputError(printable(f"{place}: {error}")) from error
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):  # no fault of the file's, so the run stops and can resume
+            advice = f"needs scratch space in {tempfile.gettempdir()}, which is full: free some, or set TMPDIR"
+            raise QstreamError(printable(f"reading {place} {advice}")) from error
         raise InputError(printable(f"{place}: cannot be read: {error.strerror or error}")) from error
 
 

@@ -1,10 +1,12 @@
 import json
 import os
 import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 
-from qstream.errors import InputError
+from qstream.errors import InputError, QstreamError
 from qstream.events.readers import ReadOptions
 from qstream.events.sensors import checked_sensors
 from qstream.events.writers import write_events
@@ -48,6 +50,15 @@ def test_bad_files_are_named_and_the_others_run(folder):
     feed.identity()
     assert len(take(feed.read(None))[0]) == 12
     assert [message.split(":")[0] for message in feed.unreadable] == ["a.parquet", "link", "notes.txt", "pipe"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_scratch_disk_stops_the_feed_instead_of_skipping_the_file(tmp_path, monkeypatch):
+    feed = open_files([save(tmp_path / "a.csv", "event_id,x,y,z,t\n1,0,0,0,0\n2,0,0,0,0\n1,0,0,0,0\n")])
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda: Path("/dev/full").open("r+b"))  # noqa: SIM115
+    with pytest.raises(QstreamError, match="set TMPDIR"):
+        take(feed.read(None))
+    assert feed.unreadable == []
 
 
 def test_nothing_readable_is_refused_at_once(folder, tmp_path):

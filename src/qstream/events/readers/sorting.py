@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from qstream.errors import QstreamError
 from qstream.events import limits
 from qstream.events.readers.hit_rows import ROW
 
@@ -30,14 +29,7 @@ def sorted_by_event(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         runs: list[list[int]] = []  # the next row and the end of each sorted run
         for rows in blocks:
             start = runs[-1][1] if runs else 0
-            try:
-                spill.write(_by_event(rows).tobytes())
-                spill.flush()
-            except OSError as error:
-                raise QstreamError(
-                    f"sorting hits by event needs {ROW.itemsize} bytes a hit in {tempfile.gettempdir()}: "
-                    f"{error.strerror}. Free some space, or set TMPDIR"
-                ) from error
+            spill.write(_by_event(rows).tobytes())
             runs.append([start, start + len(rows)])
 
         window = max(256, limits.BATCH_HITS // max(1, len(runs)))

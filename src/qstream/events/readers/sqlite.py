@@ -1,5 +1,6 @@
 """GraphNeT's SQLite databases: a table of hits, and perhaps one of truth."""
 
+import errno
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -70,7 +71,9 @@ def _connected(path: Path) -> Iterator[sqlite3.Connection]:
         with closing(sqlite3.connect(address, uri=True, check_same_thread=False)) as database:
             database.text_factory = lambda text: text.decode(errors="replace")
             yield database
-    except sqlite3.Error as error:
+    except (sqlite3.Error, UnicodeDecodeError) as error:  # its message may quote damaged bytes
+        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+            raise OSError(errno.ENOSPC, "no space to sort in") from error
         raise InputError(f"the SQLite database is truncated, damaged or in use ({error})") from error
 
 
