@@ -9,7 +9,6 @@ from qstream.events.simulator import Simulator
 from qstream.events.simulator.counting import NOISE_WINDOW_NS
 from qstream.events.simulator.emission import ENTRY, particles_of
 from qstream.events.simulator.interactions import Flux, labels_of
-from tests.events.simulator.sampling import simulate
 
 
 def alike(values, labels):
@@ -18,13 +17,13 @@ def alike(values, labels):
 
 @pytest.mark.parametrize("noise_hz", [0, 300])
 def test_every_event_starts_at_zero_and_runs_in_order_of_time(noise_hz):
-    batch = simulate(Simulator(noise_hz=noise_hz), 300)
+    batch = Simulator(noise_hz=noise_hz).sample(300, merged=False)
     assert (batch.time[batch.offsets[:-1]] == 0).all()
     assert (np.diff(batch.time)[np.diff(batch.owner) == 0] >= 0).all()
 
 
 def test_neither_its_number_nor_its_neighbours_tell_an_events_label():
-    batch = simulate(Simulator(selection="paper"), 2560)
+    batch = Simulator(selection="paper").sample(2560, merged=False)
     assert alike(batch.event_id, batch.label) and alike(batch.event_id % 256, batch.label)
     for lag in (1, 2, 256):
         assert stats.pearsonr(batch.label[lag:], batch.label[:-lag]).pvalue > 0.001
@@ -51,6 +50,6 @@ def test_a_track_whose_muon_gets_nothing_looks_like_a_cascade():
 
 
 def test_the_noise_window_does_not_follow_an_events_length():
-    batch = simulate(Simulator(noise_hz=2e4, flux=Flux(100, 200)), 200)
+    batch = Simulator(noise_hz=2e4, flux=Flux(100, 200)).sample(200, merged=False)
     assert np.median(batch.time[batch.offsets[1:] - 1]) == pytest.approx(NOISE_WINDOW_NS, rel=0.01)
     assert alike(batch.time[batch.offsets[1:] - 1], batch.label)

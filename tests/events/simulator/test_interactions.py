@@ -21,7 +21,7 @@ def inside(points, volume=VOLUME):
 
 def muons(energy, count, start=0.0, stop=np.inf):
     rng, points = np.random.default_rng(0), np.empty((MAX_POINTS, 2))
-    return [points[: follow_muon(rng, energy, start, stop, points)].copy() for _ in range(count)]
+    return [points[: follow_muon(rng, energy, start, stop, 20.0, points)].copy() for _ in range(count)]
 
 
 @pytest.mark.parametrize(
@@ -78,6 +78,11 @@ def test_muon_ranges(energy):
     mean_loss_range = np.log(1 + energy * 3.3e-4 / 0.24) / 3.3e-4
     assert 0.7 < ranges.mean() / mean_loss_range < 1  # rare large losses shorten the mean
     assert np.mean(ranges > longest_range(energy)) < 0.01
+
+
+def test_a_short_track_is_still_a_line():
+    along = muons(5.0, 1)[0][:, 0]
+    assert along[0] < 2 and along[-1] > 18 and np.diff(along).max() < 3
 
 
 def test_losses_are_stochastic_and_average_b_times_the_energy():

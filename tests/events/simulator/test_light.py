@@ -58,13 +58,15 @@ def test_a_track_gives_the_sum_of_its_points():
     )
     light, edges = 0, np.arange(0, 700, 2.0)
     for _ in truth:
-        along, emitted = points[: follow_muon(rng, 150.0, particle[ENTRY], particle[EXIT], points)].T
+        along, emitted = points[: follow_muon(rng, 150.0, particle[ENTRY], particle[EXIT], 9.0, points)].T
         light += np.histogram(along, edges, weights=emitted)[0] / len(truth)
     means = sum(
         slow_means(AROUND, simulator.medium, particle[:3] + (s + 1) * DIRECTION, n) for s, n in zip(edges, light)
     )
     counts = counts_by_sensor(simulator, truth)
-    pulls = (counts.mean(axis=0) - means) / np.sqrt((counts.var(axis=0) + 1 / len(truth)) / len(truth))
+    pulls = (counts.mean(axis=0) - means) / np.sqrt(
+        (np.maximum(counts.var(axis=0), means) + 1 / len(truth)) / len(truth)
+    )
     assert np.abs(pulls).max() < 4.5
     assert counts.sum(axis=1).mean() == pytest.approx(means.sum(), rel=0.04)
 

@@ -13,7 +13,6 @@ from qstream.events.selection import select
 from qstream.events.sensors import merge_sensors
 from qstream.events.simulator import Simulator, stream
 from qstream.events.simulator.interactions import Flux
-from tests.events.simulator.sampling import simulate
 
 
 def assert_same(one, other):
@@ -27,13 +26,13 @@ def places(batch):
 
 @pytest.fixture(scope="module")
 def paper_events():
-    return simulate(Simulator(3, selection="paper"), 600)
+    return Simulator(3, selection="paper").sample(600, merged=False)
 
 
 @pytest.mark.parametrize("selection", ["none", "paper"])
 @pytest.mark.parametrize("noise_hz", [0, 100])
 def test_events_are_labelled_photons_that_pass_the_selection(selection, noise_hz):
-    batch = simulate(Simulator(1, selection=selection, noise_hz=noise_hz), 300)
+    batch = Simulator(1, selection=selection, noise_hz=noise_hz).sample(300, merged=False)
     assert batch.event_id.tolist() == list(range(300))
     assert set(batch.source) == {"sim"} and set(batch.label) == {0, 1} and set(batch.charge) == {1}
     assert batch.sizes.min() >= 1
@@ -50,16 +49,18 @@ def test_the_selection_keeps_events_on_both_of_its_edges(paper_events):
 @settings(max_examples=8)
 @given(start=st.integers(0, 560) | st.sampled_from([255, 256]))
 def test_an_event_depends_only_on_its_number(paper_events, start):
-    assert_same(simulate(Simulator(3, selection="paper"), 40, start), paper_events.slice(start, start + 40))
+    assert_same(Simulator(3, selection="paper").sample(40, start, merged=False), paper_events.slice(start, start + 40))
 
 
 def test_a_far_start_needs_no_earlier_events():
     far = 10**15
-    assert_same(simulate(Simulator(), 300, far).slice(290, 300), simulate(Simulator(), 10, far + 290))
+    assert_same(
+        Simulator().sample(300, far, merged=False).slice(290, 300), Simulator().sample(10, far + 290, merged=False)
+    )
 
 
 def test_seeds_and_blocks_differ(paper_events):
-    other = simulate(Simulator(4, selection="paper"), 300)
+    other = Simulator(4, selection="paper").sample(300, merged=False)
     assert len(np.intersect1d(other.time, paper_events.time)) == 1  # the 0 at which each event starts
     assert len(np.intersect1d(paper_events.slice(0, 256).time, paper_events.slice(256, 600).time)) == 1
 
@@ -87,22 +88,28 @@ def test_truth_belongs_to_its_events():
     assert np.median(np.linalg.norm(centres - truth["vertex"], axis=1)[batch.label != TRACK]) < 150
 
 
+def test_neutral_currents_can_be_left_out():
+    for wanted, kinds in ((True, {1, 2}), (False, {1})):
+        _, truth = next(Simulator(selection="paper", neutral_current=wanted).events_with_truth())
+        assert set(truth["interaction"]) == kinds
+
+
 def test_noise_comes_at_its_rate():
     faint = Flux(1, 1)  # so that nearly every event has one photon of its own
-    quiet, noisy = (simulate(Simulator(noise_hz=rate, flux=faint), 200).sizes for rate in (0, 500))
+    quiet, noisy = (Simulator(noise_hz=rate, flux=faint).sample(200, merged=False).sizes for rate in (0, 500))
     assert np.median(noisy) - np.median(quiet) == pytest.approx(500 * 10e-6 * 5160, abs=2)
 
 
 @pytest.mark.parametrize("name", ["icecube", "orca", "arca"])
 def test_public_geometries(shared, name):
     geometry = read_geometry(shared / f"data/prometheus/{name}.geo")
-    merged = simulate(Simulator(geometry=geometry, selection="paper"), 60, merge=True)
+    merged = Simulator(geometry=geometry, selection="paper").sample(60)
     assert select(merged, "paper").ok.all() and set(merged.label) == {0, 1}
     assert places(merged) <= set(map(tuple, geometry.positions))
 
 
 def test_one_sensor_listed_twice_is_one_sensor():
-    once, twice = (simulate(Simulator(geometry=Geometry(np.ones((count, 3)))), 20) for count in (1, 2))
+    once, twice = (Simulator(geometry=Geometry(np.ones((count, 3)))).sample(20, merged=False) for count in (1, 2))
     assert_same(once, twice)
 
 

@@ -52,7 +52,9 @@ def count_photons(
         particle = particles[tried]
         points[0, ALONG], points[0, EMITTED] = particle[CASCADE_DEPTH], particle[CASCADE_PHOTONS]
         count = int(particle[CASCADE_PHOTONS] > 0)
-        count += follow_muon(rng, particle[MUON_ENERGY], particle[ENTRY], particle[EXIT], points[count:])
+        count += follow_muon(
+            rng, particle[MUON_ENERGY], particle[ENTRY], particle[EXIT], detector.step_m, points[count:]
+        )
         end = lit = photons = 0
         if count:
             end, lit = _shine(rng, detector, particle, points[:count], paths[kept:], lit_by, tried, trigger.max_sensors)

@@ -11,6 +11,7 @@ from qstream.events.simulator.volume import Cylinder, Floats
 REACH_M = 800.0  # no light is followed further
 CEILING_STEP_M2 = 256.0  # the table goes by squared distance, which spares a root
 STRING_WIDTH_M = 10.0
+STEP_LIMITS_M = (4.0, 20.0)
 BANDS, LAYERS_A_BAND = 32, 64
 
 
@@ -26,6 +27,7 @@ class Detector(NamedTuple):
     layer_m: float
     absorption_ratio: float
     area_m2: float
+    step_m: float  # between a muon's points: shorter in a small array
 
 
 def build_detector(positions: Floats, medium: Medium, volume: Cylinder, area_m2: float) -> Detector:
@@ -52,6 +54,7 @@ def build_detector(positions: Floats, medium: Medium, volume: Cylinder, area_m2:
         float(layer_m),
         medium.absorption_ratio,
         float(area_m2),
+        float(np.clip(np.ptp(positions, axis=0).max() / 50, *STEP_LIMITS_M)),
     )
 
 

@@ -14,8 +14,9 @@ CASCADE_M_PER_GEV = 5.25  # the summed length of an electromagnetic cascade's tr
 IONISATION_GEV_PER_M = 0.24  # a in dE/dx = a + bE
 RADIATIVE_LOSS_PER_M = 3.3e-4  # b
 SMALLEST_LOSS = 1e-3  # as a share of the muon's energy; smaller ones are spread evenly
-STEP_M = 20.0
-MAX_POINTS = 4096  # 82 km of track, more than any muon of the allowed energies goes
+DARK_STEP_M = 200.0  # before the muon reaches the volume
+FEWEST_STEPS = 16  # even a short track is a line
+MAX_POINTS = 4096
 
 
 def longest_range(energy: ArrayLike) -> Floats:
@@ -24,7 +25,9 @@ def longest_range(energy: ArrayLike) -> Floats:
 
 
 @kernel(error_model="numpy")
-def follow_muon(rng: np.random.Generator, energy: float, start: float, stop: float, points: Floats) -> int:
+def follow_muon(
+    rng: np.random.Generator, energy: float, start: float, stop: float, step_m: float, points: Floats
+) -> int:
     """Fill `points` with (distance from the vertex, photons), one for each step that the muon makes from start to stop.
 
     It loses a a metre steadily, and shares v of its energy at random with dN/dv dx = b / (2 v^1.5), which average bE.
@@ -33,10 +36,10 @@ def follow_muon(rng: np.random.Generator, energy: float, start: float, stop: flo
     spread = SMALLEST_LOSS**-0.5 - 1
     free_path = 1 / (RADIATIVE_LOSS_PER_M * spread)
     next_loss = free_path * rng.standard_exponential()
-    travelled, count = 0.0, 0
+    travelled, count, step_m = 0.0, 0, min(step_m, energy / IONISATION_GEV_PER_M / FEWEST_STEPS)
     while energy > max(1e-6, (start - travelled) * IONISATION_GEV_PER_M) and travelled < stop and count < len(points):
         shines = travelled >= start
-        step = min(STEP_M if shines else min(10 * STEP_M, start - travelled + 1e-6), energy / IONISATION_GEV_PER_M)
+        step = min(step_m if shines else min(DARK_STEP_M, start - travelled + 1e-6), energy / IONISATION_GEV_PER_M)
         energy -= step * IONISATION_GEV_PER_M
         lost = energy * step * RADIATIVE_LOSS_PER_M * SMALLEST_LOSS**0.5
         while next_loss < travelled + step:

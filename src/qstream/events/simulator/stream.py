@@ -11,6 +11,7 @@ from qstream.errors import InputError
 from qstream.events.batch import EventBatch, offsets_of
 from qstream.events.geometry import Geometry, icecube_like
 from qstream.events.selection import PAPER_MAX_SENSORS, PAPER_MIN_PHOTONS, SELECTIONS
+from qstream.events.sensors import merge_sensors
 from qstream.events.simulator import counting
 from qstream.events.simulator.detector import build_detector
 from qstream.events.simulator.emission import particles_of
@@ -46,6 +47,7 @@ class Simulator:
         noise_hz: float = 0.0,
         *,
         flux: Flux | None = None,
+        neutral_current: bool = True,
         medium: Medium | None = None,
         efficiency: float = 1.0,
         margin_m: float | None = None,
@@ -55,10 +57,12 @@ class Simulator:
         self.seed, self.selection, self.noise_hz = _whole("seed", seed), selection, noise_hz
         self.geometry = icecube_like() if geometry is None else geometry
         self.flux, self.medium = flux or Flux(), medium or medium_of(self.geometry)
+        if not neutral_current:  # as in the paper
+            self.flux = replace(self.flux, neutral_share=0)
         margin_m = MARGINS_M[self.geometry.medium] if margin_m is None else margin_m
         require_between("noise_hz", noise_hz, 0, 1e6)
         require_between("efficiency", efficiency, 0.01, 10)
-        require_between("margin_m", margin_m, 1, 1e4)
+        require_between("margin_m", margin_m, 1, 5000)
         require_between("largest sensor coordinate", np.abs(self.geometry.positions).max(), 0, 1e9)
 
         self.volume = Cylinder.around(self.geometry.positions, margin_m)
@@ -78,6 +82,15 @@ class Simulator:
                 skipped = max(0, start - int(batch.event_id[0]))
                 if skipped < len(batch):
                     yield batch.slice(skipped, len(batch)), truth[skipped:]
+
+    def sample(self, size: int, start: int = 0, merged: bool = True) -> EventBatch:
+        """`size` events as one batch, with an entry for each sensor or, at far more memory, for each photon."""
+        batches, stream, found = [], self.events(start), 0
+        while found < max(_whole("size", size), 1):
+            batch = next(stream)
+            batches.append(merge_sensors(batch) if merged else batch)
+            found += len(batch)
+        return EventBatch.concat(batches).slice(0, size)
 
     def observe(self, truth: Truth) -> Iterator[EventBatch]:
         """The events of given interactions that pass, numbered by row, with times counted from the interaction."""
