@@ -47,10 +47,19 @@ def polar_angles(batch: EventBatch) -> Floats:
 
 
 def polar_cdfs(sensors: Sensors) -> Floats:
-    """For each event, the share of its sensors below each inner edge of `BINS` equal bins from 0 to π."""
-    bins = np.minimum((_angles(sensors) * (BINS / np.pi)).astype(np.int64), BINS - 1)
-    counts = np.bincount(sensors.owner * BINS + bins, minlength=len(sensors) * BINS).reshape(-1, BINS)
-    return counts.cumsum(axis=1)[:, :-1] / np.maximum(sensors.sizes, 1)[:, None]
+    return angle_cdfs(_angles(sensors), sensors.owner, len(sensors))
+
+
+def angle_cdfs(angles: Floats, owner: NDArray[np.int64], events: int) -> Floats:
+    """For each event, the share of its angles below each inner edge of `BINS` equal bins from 0 to π.
+
+    Angles beyond either end count in the bin at that end, and NaN in the first.
+    """
+    bins = np.minimum(np.clip(np.where(np.isnan(angles), 0, angles), 0, np.pi) * (BINS / np.pi), BINS - 1).astype(
+        np.int64
+    )
+    below = np.bincount(owner * BINS + bins, minlength=events * BINS).reshape(-1, BINS).cumsum(axis=1)
+    return below[:, :-1] / np.maximum(below[:, -1:], 1)
 
 
 def _angles(sensors: Sensors) -> Floats:

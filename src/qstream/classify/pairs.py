@@ -11,8 +11,8 @@ from qstream.jit import kernel
 LIGHT_M_PER_NS = 0.299792458
 ANCHORS = 24  # only pairs with one of the brightest sensors are looked at, which keeps the time linear
 NEIGHBOUR_M, NEIGHBOUR_NS = 160.0, 900.0
-DISTANCE_EDGES_M = (45.0, 110.0, 200.0, 350.0)
-SLOWNESS_EDGES = (0.6, 1.25, 2.2, 4.5)  # cΔt/d: 1 for a muon, about 2 for light that scatters
+DISTANCE_EDGES_M = (22.0, 45.0, 110.0, 200.0, 350.0)
+SLOWNESS_EDGES = (0.6, 1.05, 1.45, 2.2, 4.5)  # cΔt/d: 1 for a muon, 1.36 for direct light, more if it scatters
 CELLS = (len(DISTANCE_EDGES_M) + 1) * (len(SLOWNESS_EDGES) + 1)
 
 
