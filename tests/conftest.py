@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite("tests.harness")
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 
@@ -15,6 +17,15 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip(f"no public data in {folder}: set QSTREAM_SHARED")
     return folder
+
+
+@pytest.fixture(scope="session")
+def scheduler(tmp_path_factory):
+    """The address of a running cluster, for tests that need not pay for starting their own."""
+    from tests.harness import OutsideCluster
+
+    with OutsideCluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster.address
 
 
 @pytest.hookimpl(wrapper=True)

@@ -5,6 +5,7 @@ import logging
 import threading
 from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -97,11 +98,20 @@ def _on_own_loop(work: Coroutine[Any, Any, Summary], stop: threading.Event, star
                 raise
             if interrupts == 1 and started.is_set():
                 log.warning("Stopping, with what is in flight kept. Interrupt again to stop at once")
-            elif not loop.is_closed():
-                loop.call_soon_threadsafe(task.cancel)
+            else:
+                _cancel(task)
+        except BaseException:  # raised by a signal handler: the stream must not outlive its caller
+            _cancel(task)
+            wait([outcome], timeout=30)
+            raise
     if interrupts and (task.cancelled() or not outcome.exception()):
         raise KeyboardInterrupt
     return outcome.result()
+
+
+def _cancel(task: asyncio.Task[Summary]) -> None:
+    with suppress(RuntimeError):  # its loop has just closed
+        task.get_loop().call_soon_threadsafe(task.cancel)
 
 
 def _serve_dashboard(settings: Settings, snapshot: Callable[[], Snapshot]) -> Callable[[], None]:

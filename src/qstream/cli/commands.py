@@ -2,6 +2,9 @@
 
 import json
 import logging
+import math
+import os
+import time
 from argparse import Namespace
 from enum import IntEnum
 from pathlib import Path
@@ -10,8 +13,8 @@ from typing import Any
 import qstream
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console, printable
-from qstream.cli.summary import summary_text
-from qstream.errors import InputError
+from qstream.cli.summary import estimate_text, summary_text
+from qstream.errors import InputError, QstreamError
 from qstream.flow.settings import Settings
 from qstream.snapshot import summary_of
 
@@ -57,10 +60,56 @@ def simulate(arguments: Namespace, console: Console) -> Exit:
     return Exit.DONE
 
 
+def estimate(arguments: Namespace, console: Console) -> Exit:
+    settings = Settings.of(gather_settings(arguments))
+    if not 0 <= arguments.price_per_minute < math.inf:
+        raise InputError(f"--price-per-minute must be 0 or more, not {arguments.price_per_minute}")
+    from qstream.flow.estimate import estimate_run
+
+    figures = estimate_run(arguments.paths, settings, arguments.price_per_minute)
+    print(json.dumps(figures, indent=2) if arguments.json else printable(estimate_text(figures)))
+    for message in figures["unreadable"]:
+        log.error("%s", message)
+    return Exit.BAD_INPUT if figures["unreadable"] else Exit.DONE
+
+
+def cancel(arguments: Namespace, console: Console) -> Exit:
+    from qstream.flow.cancel import cancel_jobs
+
+    states = cancel_jobs(arguments.run)
+    print(f"Cancelled {states.count('cancelled')} job(s).")
+    if done := states.count("done"):
+        print(f"{done} had already run: resuming the run collects them.")
+    if left := states.count("queued") + states.count("running"):
+        raise QstreamError(f"{left} job(s) have not ended yet: repeat this call in a moment")
+    return Exit.DONE
+
+
 def report(arguments: Namespace, console: Console) -> Exit:
     from qstream.dashboard.report import write_report
 
     print(printable(str(write_report(arguments.run, arguments.target))))
+    return Exit.DONE
+
+
+def reproduce(arguments: Namespace, console: Console) -> Exit:
+    settings = Settings.of({"backend": "sim:fake_cairo", "events": 1000} | gather_settings(arguments))
+    from qstream.flow.files import write_json, write_whole, writing_to
+    from qstream.reproduce.comparison import comparison_text
+    from qstream.reproduce.experiment import run_experiment
+    from qstream.reproduce.page import render_page
+
+    folder = arguments.target or Path(time.strftime("runs/reproduce-%Y%m%d-%H%M%S"))
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} is in use, and nothing is overwritten: choose a new or empty --out")
+    threads = settings.workers or os.cpu_count() or 1
+    results = run_experiment(settings, settings.events or 0, arguments.paper_events, threads)
+    print(comparison_text(results))
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        write_json(folder / "results.json", results)
+        write_whole(folder / "report.html", render_page(results).encode())
+    print(printable(f"Angle distributions and confusion matrices: {folder / 'report.html'}"))
     return Exit.DONE
 
 

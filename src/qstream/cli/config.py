@@ -3,7 +3,6 @@
 import argparse
 import re
 import tomllib
-from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -51,20 +50,11 @@ def read_config(path: Path) -> dict[str, Any]:
 def _tidy(name: str, value: Any) -> Any:
     if isinstance(value, str):
         return value.strip().lower() if "choices" in _FIELDS.get(name, {}) or name == "backend" else value.strip()
-    return _dotted(value) if name == "kafka" and isinstance(value, Mapping) else value
-
-
-def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads `sasl.username = ...` as nested tables, and Kafka wants the dotted name."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        name = prefix + key.strip().lower()
-        flat |= _dotted(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
-    return flat
+    return value
 
 
 def _column(text: str) -> tuple[str, str]:
     field, equals, name = text.partition("=")
-    if not (field and equals and name):
+    if not (field and equals):
         raise InputError(f"--column takes FIELD=NAME, as in x=pos_x, not {text!r}")
     return field.strip().lower(), name

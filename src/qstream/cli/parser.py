@@ -80,15 +80,16 @@ def build_parser() -> argparse.ArgumentParser:
     cancel = command("cancel", "cancel the IBM jobs that a stopped run left queued", "RUN")
     cancel.add_argument("run", type=Path, metavar="RUN", help="a run folder")
 
-    repeated = ("seed", "effort", "backend", "workers")
+    repeated = ("seed", "effort")
     reproduce = command("reproduce", "the paper's experiment, with its figures beside ours", "[flags]", repeated)
-    reproduce.add_argument(
-        "--events", type=int, metavar="N", help="events to simulate (default: 1,000, as in the paper)"
-    )
-    reproduce.add_argument(
-        "--paper-events", type=int, metavar="N", help="how many of them the paper's slow encoder gets (default: 60)"
-    )
-    reproduce.add_argument("--out", dest="target", type=Path, metavar="DIR", help="default: runs/reproduce")
+    for flag, default, text in (
+        ("--events", None, "to simulate; half set the cuts and half are encoded (default: 1,000)"),
+        ("--paper-events", 60, "how many of those the paper's slow encoder gets (default: %(default)s)"),
+        ("--workers", None, "encoding threads (default: one a core)"),
+    ):
+        reproduce.add_argument(flag, type=int, default=default, metavar="N", help=text)
+    reproduce.add_argument("--backend", metavar="NAME", help="a simulator (default: sim:fake_cairo)")
+    reproduce.add_argument("--out", dest="target", type=Path, metavar="DIR", help="default: a new folder under runs/")
     return parser
 
 

@@ -111,6 +111,8 @@ class Attempt:
         stage = window.oldest_stage() if window.full or window.closed else "encode" if window.pressed else None
         if stage is None and kit.settings.paid and window.oldest_stage() == "measure":
             stage = "measure"
+        if stage == "measure" and not kit.settings.paid and window.groups_in("encode"):
+            stage = "encode"  # simulated jobs share the encoders' workers
         causes = {"encode": "the encoders", "measure": kit.runner.waiting_for(), "classify": "the classifier"}
         cause = "the feed" if stage is None else causes.get(stage, "the disk")
         return cause + ("; the feed is paused" if window.full and not window.closed else "")

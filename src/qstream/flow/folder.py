@@ -5,13 +5,14 @@ import json
 import os
 import platform
 import sqlite3
+from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from qstream.errors import InputError
 from qstream.flow.files import write_json, writing_to
-from qstream.flow.journal import Journal
+from qstream.flow.journal import JobRecord, Journal
 from qstream.flow.settings import flag_of
 from qstream.version import __version__
 
@@ -38,6 +39,7 @@ class RunFolder:
         self._lock: int | None = None
         self._journal: Journal | None = None
         self.description: dict[str, Any] | None = None
+        self._exported: list[JobRecord] = []
         try:
             self._open_if_present()
         except BaseException:
@@ -91,6 +93,13 @@ class RunFolder:
             }
             write_json(self.path / "settings.json", self.description)
             self._journal = self._journal or Journal(self.path / "journal.sqlite")
+
+    def export_jobs(self) -> None:
+        """The journal's hardware jobs, for people."""
+        if (jobs := self.journal.jobs()) != self._exported:
+            with writing_to(self.path):
+                write_json(self.path / "jobs.json", {"format_version": FORMAT_VERSION, "jobs": list(map(asdict, jobs))})
+            self._exported = jobs
 
     def close(self) -> None:
         if self._journal:

@@ -21,7 +21,7 @@ def open_stream(feed: PathName | Iterable[Any], settings: Settings) -> tuple[Fee
         return feeds.SimulatorFeed(settings.seed, geometry, settings.selection, noise_hz=settings.noise_hz), geometry
     if isinstance(feed, str | os.PathLike):
         return feeds.open_live(os.fspath(feed), options, settings.kafka or {}), options.geometry
-    return feeds.IterableFeed(feed), options.geometry
+    return feeds.IterableFeed(feed, options), options.geometry
 
 
 def open_archive(paths: PathName | Iterable[PathName], settings: Settings) -> tuple[Feed, Geometry | None]:
@@ -33,7 +33,7 @@ def open_archive(paths: PathName | Iterable[PathName], settings: Settings) -> tu
 
 
 def geometry_of(settings: Settings) -> Geometry | None:
-    return read_geometry(settings.geometry) if settings.geometry else None
+    return read_geometry(settings.geometry, settings.encoding, settings.decimal) if settings.geometry else None
 
 
 def _read_options(settings: Settings) -> ReadOptions:

@@ -43,10 +43,11 @@ class Jobs:
     def earlier(self, group: int) -> list[Request]:
         return self._earlier.pop(group, [])
 
-    async def measure(self, request: Request) -> list[Answer]:
+    async def ask(self, request: Request) -> list[Request]:
+        """Queue a request, in pieces that each fit a job."""
         pieces = request.pieces(min(self._full, _MAX_REQUEST_STATES))
         await self._queue(pieces)
-        return [await piece.answer for piece in pieces]
+        return pieces
 
     def fill_job(self, waiting: list[Waiting]) -> list[Waiting]:
         """By size or age. The oldest groups go first, which puts their doubtful states into the next job."""

@@ -1,7 +1,6 @@
 """The run's journal, in SQLite: what is stored, and what was sent to hardware. It decides what a resumed run redoes."""
 
 import json
-import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,13 +12,16 @@ from qstream.flow.files import writing_to
 
 _SCHEMA = """
 PRAGMA auto_vacuum = FULL;
-CREATE TABLE IF NOT EXISTS run (id TEXT NOT NULL, checkpoint TEXT, classifier BLOB);
-CREATE TABLE IF NOT EXISTS groups (number INTEGER PRIMARY KEY, data BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS jobs (
+BEGIN;
+CREATE TABLE run (id TEXT NOT NULL, checkpoint TEXT, classifier BLOB);
+CREATE TABLE groups (number INTEGER PRIMARY KEY, data BLOB NOT NULL);
+CREATE TABLE jobs (
     tag TEXT PRIMARY KEY, job_id TEXT, state TEXT NOT NULL, states INTEGER NOT NULL,
     reserved_seconds REAL NOT NULL, qpu_seconds REAL);
-CREATE TABLE IF NOT EXISTS plans (tag TEXT PRIMARY KEY, last_group INTEGER NOT NULL, data BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS outcomes (tag TEXT PRIMARY KEY, data BLOB NOT NULL);
+CREATE TABLE plans (tag TEXT PRIMARY KEY, last_group INTEGER NOT NULL, data BLOB NOT NULL);
+CREATE TABLE outcomes (tag TEXT PRIMARY KEY, data BLOB NOT NULL);
+INSERT INTO run (id) VALUES (lower(hex(randomblob(8))));
+COMMIT;
 """
 
 
@@ -49,11 +51,8 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self._folder = path.parent
         self._db = sqlite3.connect(path, check_same_thread=False, timeout=30)
-        self._db.executescript(_SCHEMA)
-        with self._transaction():
-            self._db.execute(
-                "INSERT INTO run (id) SELECT ? WHERE NOT EXISTS (SELECT 1 FROM run)", [secrets.token_hex(8)]
-            )
+        if not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            self._db.executescript(_SCHEMA)
         self.run_id: str = self._db.execute("SELECT id FROM run").fetchone()[0]
 
     def checkpoint(self) -> dict[str, Any] | None:

@@ -68,6 +68,7 @@ async def launch(
 
         layout, classifier = open_layout(settings.payload, geometry), open_classifier(own_classifier)
         folder.begin(fixed, inputs)
+        feed.state_folder = folder.path / "feed"
         kit = Equipment(settings, feed, layout, classifier, backend, cluster, folder, stop)
         closing.callback(kit.close)
         log.info("Run folder: %s%s", folder.path, f" (resuming after {stored:,} events)" if stored else "")

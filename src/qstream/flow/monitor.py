@@ -1,19 +1,18 @@
 """Snapshots of a run, for the progress display, the dashboard and the report."""
 
 import time
-from collections import deque
 from typing import Any
 
 import numpy as np
 
 from qstream.events.batch import HIT_FIELDS, LABEL_NAMES, EventBatch
 from qstream.flow.groups import Classified
+from qstream.flow.rates import Rate
 from qstream.flow.tables import predictions
 from qstream.flow.window import STAGES, Window
 from qstream.snapshot import Sample, Scores, ShownEvent, Snapshot, Stage
 
 SAMPLE_EVERY_S = 0.5
-_RATE_SAMPLES = 12
 _HISTORY_POINTS = 300
 _LATENCY_EVENTS = 20_000
 _SHOWN_SENSORS = 500
@@ -24,7 +23,7 @@ class Monitor:
 
     def __init__(self, window: Window, history: list[Sample], scores: Scores) -> None:
         self._window, self._history = window, history
-        self._counts: deque[tuple[float, dict[str, int]]] = deque(maxlen=_RATE_SAMPLES)
+        self._rates = {name: Rate(time.monotonic(), count) for name, count in window.done.items()}
         self._latencies = np.empty(0)
         self._latest: dict[str, Any] = {
             "latency_median_s": None,
@@ -54,17 +53,15 @@ class Monitor:
 
     def snapshot(self, facts: dict[str, Any], events_read: int, busy_s: dict[str, float], stream_s: float) -> Snapshot:
         now, done = time.monotonic(), self._window.done | {"read": events_read}
-        self._counts.append((now, done))
         if not self._window.stage_of:
             self._progress_at = now
-        since, before = self._counts[0]
         ahead = [events_read, *self._window.done.values()]
         stages = [
             Stage(
                 name=name,
                 done=done[name],
                 backlog=ahead[place] - ahead[place + 1],
-                rate=(done[name] - before[name]) / max(now - since, SAMPLE_EVERY_S),
+                rate=self._rates[name].read(now, done[name]),
                 busy_s=busy_s[name],
             )
             for place, name in enumerate(STAGES)

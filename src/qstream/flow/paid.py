@@ -4,7 +4,7 @@ import asyncio
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 from qstream.errors import QstreamError
 from qstream.flow import spool
@@ -13,6 +13,7 @@ from qstream.flow.requests import Request
 from qstream.flow.runners import JobFailedError, Runner
 from qstream.flow.tasks import Lane, Supervisor, in_thread
 from qstream.quantum.backend import Hardware, Job, Outcomes
+from qstream.quantum.layout import StalePlanError
 
 _FIRST_POLL_S, _LONGEST_POLL_S = 0.2, 15.0
 _SETTLE_WAITS_S = (0.2, 0.5, 1, 2, 4, 8)
@@ -26,6 +27,7 @@ class PaidRunner(Runner):
         self._hardware, self._journal, self._disk, self._tasks, self._budget = backend, journal, disk, tasks, budget
         self._unfinished = journal.unfinished_jobs()
         self._settling: list[asyncio.Task[None]] = []
+        self._submitting = asyncio.Lock()
         self._committed = 0.0  # billed, or else set aside
         self._add_up()
 
@@ -66,7 +68,7 @@ class PaidRunner(Runner):
         await self._note(
             record, lambda: self._journal.add_job(record, requests[-1].group, spool.job_to_bytes(job, requests))
         )
-        await self._update(job.tag, job_id=await in_thread(self._hardware.submit, job), state="queued")
+        await self._submit(job)
         return self._collect(job)
 
     def resume(self) -> Iterator[tuple[Job, list[Request], Awaitable[Outcomes]]]:
@@ -94,12 +96,25 @@ class PaidRunner(Runner):
             self._settle_later(job)
             return spool.outcomes_from_bytes(outcomes)
         if record.job_id is None:
-            job_id = await in_thread(self._hardware.find, job.tag)
-            if job_id is None and self._committed > self._budget:
-                await self._update(job.tag, state="unsent", qpu_seconds=0.0)
-                raise JobFailedError(f"job {job.tag} was never sent, and is over the budget")
-            await self._update(job.tag, job_id=job_id or await in_thread(self._hardware.submit, job), state="queued")
+            if job_id := await in_thread(self._hardware.find, job.tag):
+                await self._update(job.tag, job_id=job_id, state="queued")
+            elif self._committed > self._budget:
+                await self._give_up(job, "it is over the budget")
+            else:
+                await self._submit(job)
         return await self._collect(job)
+
+    async def _submit(self, job: Job) -> None:
+        try:
+            async with self._submitting:
+                job_id = await in_thread(self._hardware.submit, job)
+        except StalePlanError as error:
+            await self._give_up(job, str(error))
+        await self._update(job.tag, job_id=job_id, state="queued")
+
+    async def _give_up(self, job: Job, why: str) -> NoReturn:
+        await self._update(job.tag, state="unsent", qpu_seconds=0.0)
+        raise JobFailedError(f"job {job.tag} was not sent: {why}")
 
     async def _collect(self, job: Job) -> Outcomes:
         job_id, pause = str(self._records[job.tag].job_id), _FIRST_POLL_S

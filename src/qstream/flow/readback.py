@@ -61,17 +61,16 @@ async def read_back(encoded: Encoded, jobs: Jobs, layout: Layout, qubits: int, l
     for round_number in range(1 + MAX_ROUNDS):
         if decoder.exact.all():
             break
-        # What an earlier attempt has paid for stands in for this round.
-        answers = [await request.answer for request in earlier if request.round == round_number]
-        if round_number == 0:
-            wanted = np.arange(len(states.context))
-            wanted = np.setdiff1d(wanted, np.concatenate([a.states for a in answers])) if answers else wanted
-            avoid = np.full(len(wanted), -1, np.int16)
-        elif not answers:
+        # What an earlier attempt has paid for is not asked for again.
+        paid = [request for request in earlier if request.round == round_number]
+        if round_number and not paid:
             wanted, avoid = await lane(decoder.doubtful, round_number)
-        if round_number == 0 or not answers:
-            request = Request(group.number, round_number, wanted, states.context[wanted], states.value[wanted], avoid)
-            answers += await jobs.measure(request)
-        await lane(decoder.learn, answers)
+        else:
+            unsent = np.full(len(states.context), round_number == 0)
+            for request in paid:
+                unsent[request.states] = False
+            wanted, avoid = np.flatnonzero(unsent), np.full(unsent.sum(), -1, np.int16)
+        request = Request(group.number, round_number, wanted, states.context[wanted], states.value[wanted], avoid)
+        await lane(decoder.learn, [await piece.answer for piece in paid + await jobs.ask(request)])
     events = await lane(decoder.events, group.original.without_entries(), layout)
     return Decoded(group, states, decoder.tally, decoder.exact, decoder.rounds, events)

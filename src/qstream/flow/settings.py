@@ -10,6 +10,8 @@ from typing import Any
 
 from qstream.errors import InputError
 
+HARDWARE_JOB_STATES = 400_000  # some 50 s of QPU time, of which the overhead is then 4%
+
 
 def _setting(default: Any, kind: type, text: str, **facts: Any) -> Any:
     """Facts: `choices`, `least`, `above`, `most`, `metavar`, and `fixed` for one that changes a run's results."""
@@ -107,7 +109,7 @@ class Settings:
         return self.batch_age or (300.0 if self.paid else 5.0)
 
     def job_states(self, backend_limit: int) -> int:
-        return min(backend_limit, self.batch_states or (400_000 if self.paid else 40_000))
+        return min(backend_limit, self.batch_states or (HARDWARE_JOB_STATES if self.paid else 40_000))
 
     def fixed(self) -> dict[str, Any]:
         """The settings that decide a run's results, and so may not change when it resumes."""

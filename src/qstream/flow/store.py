@@ -2,7 +2,6 @@
 
 import copy
 import json
-from dataclasses import asdict
 from typing import Any
 
 import pyarrow as pa
@@ -21,6 +20,7 @@ from qstream.snapshot import Sample, Snapshot, Totals, summary_of
 class Store:
     def __init__(self, folder: RunFolder, qubits: int) -> None:
         self._path, self._journal, self._qubits = folder.path, folder.journal, qubits
+        self._folder = folder
         self._checkpoint: dict[str, Any] = folder.checkpoint() or {
             "cursor": None,
             "totals": no_totals(),
@@ -76,20 +76,15 @@ class Store:
 
     def describe(self, snapshot: Snapshot, unreadable: list[str]) -> dict[str, Any]:
         """Write what is derived from the journal and the monitor, and return the summary."""
-        jobs = self._journal.jobs()
         summary = {
             "format_version": FORMAT_VERSION,
             **summary_of(snapshot),
-            "open_jobs": sum(job.open for job in jobs),
             "unreadable": self._with_earlier(unreadable),
         }
         with writing_to(self._path):
             write_json(self._path / "summary.json", summary)
             write_json(self._path / "snapshot.json", {"format_version": FORMAT_VERSION, "snapshot": snapshot}, None)
-            if jobs:
-                write_json(
-                    self._path / "jobs.json", {"format_version": FORMAT_VERSION, "jobs": list(map(asdict, jobs))}
-                )
+        self._folder.export_jobs()
         return summary
 
     def mark_finished(self, summary: dict[str, Any]) -> None:

@@ -49,6 +49,12 @@ class PaperLayout:
         return events.with_entries(present.sum(axis=1), values[:, present])
 
 
+def stored_polar_angles(bits: Bits) -> NDArray[np.float64]:
+    """The 20 polar-angle floats of each event, whatever they are."""
+    with np.errstate(invalid="ignore"):
+        return np.packbits(bits).view(_RECORD)["sensors"][:, :, 1].astype(np.float64)
+
+
 def _reject(events: EventBatch, mask: NDArray[np.bool_], reason: str) -> EventBatch:
     places = zip(events.source[mask], events.event_id[mask])
     return events.mark(mask, Status.REJECTED, [f"{source}, event {number}: {reason}" for source, number in places])

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from qstream.events.batch import EventBatch
@@ -24,6 +25,7 @@ class Feed(ABC):
     name: str  # for people; holds no credentials
     total: int | None = None  # the number of events, where it is cheap to know
     live: bool = False  # whether events arrive at their own pace, so that waiting ones need a time limit
+    state_folder: Path | None = None  # inside the run folder, for what is too large for a cursor
 
     def __init__(self) -> None:
         # One message for each file that could not be read (wholly) while the others went on.

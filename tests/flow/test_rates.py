@@ -1,0 +1,11 @@
+import pytest
+
+from qstream.flow.rates import Rate
+
+
+@pytest.mark.parametrize("burst_every", [1, 4, 30])
+def test_bursts_read_as_their_mean_rate_and_a_stop_as_zero(burst_every):
+    rate = Rate(0, 0)
+    readings = [rate.read(now, 50 * burst_every * (min(now, 120) // burst_every)) for now in range(200)]
+    assert readings[60:120] == pytest.approx([50] * 60)
+    assert readings[-1] == 0
