@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qstream.codec.decode import decode_bits
-from qstream.codec.search import search
+from qstream.codec.search.strategy import search
 from qstream.codec.selection import Selection
 from qstream.codec.sizes import EFFORTS, frame_bits
 from qstream.errors import InputError, QstreamError
@@ -30,7 +30,7 @@ def encode_bits(
         _check_count("max_states", max_states)
     _check_count("seed", seed)
     for attempt in range(ATTEMPTS):
-        context, value = search(wanted, int(qubits), effort, max_states, np.random.default_rng([seed, attempt]))
+        context, value = search(wanted, int(qubits), effort, max_states, seed, attempt)
         selection = _verified(context, value, wanted, int(qubits))
         if selection.exact or max_states is not None:
             return selection

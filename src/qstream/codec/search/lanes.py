@@ -1,0 +1,199 @@
+"""Integer vector code, written as Python and emitted as LLVM IR inside Numba kernels.
+
+Numba widens small integers to 64 bits and leaves vectors to LLVM's guesswork. A function marked `@emitted` instead runs
+once, at compile time, on `Lanes` and `Memory` objects that record each operation: Python loops unroll, `loop` stays a
+loop. The IR names no instruction set, so LLVM fits it to any processor, and the results are the same on all of them.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import partialmethod
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_builder: ContextVar[ir.IRBuilder] = ContextVar("builder")
+
+
+def _constant(kind: ir.Type, values: Any) -> ir.Constant:
+    return ir.Constant(kind, np.broadcast_to(values, getattr(kind, "count", ())).astype(np.int64).tolist())
+
+
+def _call(name: str, result: ir.Type, *arguments: ir.Value) -> "Lanes":
+    builder = _builder.get()
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return Lanes(builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments))
+
+
+class Lanes:
+    """A signed integer or a vector of them. Arithmetic wraps; the right operand takes the left one's type."""
+
+    def __init__(self, value: ir.Value) -> None:
+        self.value, self.type = value, value.type
+        self.count = getattr(self.type, "count", 0)
+        self.element = self.type.element if self.count else self.type
+        self._suffix = f"v{self.count}{self.element}" if self.count else str(self.element)
+
+    def _like(self, other: Any) -> ir.Value:
+        if not isinstance(other, Lanes):
+            return _constant(self.type, other)
+        other = other.cast(self.element.width)
+        return (other.spread(self.count) if self.count and not other.count else other).value
+
+    def _apply(self, operation: str, other: Any) -> "Lanes":
+        return Lanes(getattr(_builder.get(), operation)(self.value, self._like(other)))
+
+    def _pick(self, name: str, other: Any) -> "Lanes":
+        return _call(f"llvm.{name}.{self._suffix}", self.type, self.value, self._like(other))
+
+    def _reduce(self, name: str) -> "Lanes":
+        return _call(f"llvm.vector.reduce.{name}.{self._suffix}", self.element, self.value)
+
+    __add__ = partialmethod(_apply, "add")
+    __sub__ = partialmethod(_apply, "sub")
+    __mul__ = partialmethod(_apply, "mul")
+    __floordiv__ = partialmethod(_apply, "udiv")
+    __mod__ = partialmethod(_apply, "urem")
+    __and__ = partialmethod(_apply, "and_")
+    __or__ = partialmethod(_apply, "or_")
+    __xor__ = partialmethod(_apply, "xor")
+    __lshift__ = partialmethod(_apply, "shl")
+    __rshift__ = partialmethod(_apply, "ashr")
+    maximum = partialmethod(_pick, "smax")
+    minimum = partialmethod(_pick, "smin")
+    unsigned_maximum = partialmethod(_pick, "umax")
+    max = partialmethod(_reduce, "smax")
+    sum = partialmethod(_reduce, "add")
+
+    def __neg__(self) -> "Lanes":
+        return self * -1
+
+    def __abs__(self) -> "Lanes":
+        return _call(f"llvm.abs.{self._suffix}", self.type, self.value, cgutils.false_bit)
+
+    def __getitem__(self, lanes: Any) -> "Lanes":
+        """One lane, or a shuffle by a slice or an index array."""
+        picked = np.arange(self.count)[lanes]
+        if picked.ndim == 0:
+            return Lanes(_builder.get().extract_element(self.value, cgutils.int32_t(int(picked))))
+        return self.joined(self, picked)
+
+    def joined(self, other: "Lanes", lanes: Any = None) -> "Lanes":
+        """Both vectors end to end, or the chosen lanes of that."""
+        lanes = np.arange(2 * self.count) if lanes is None else lanes
+        mask = _constant(ir.VectorType(cgutils.int32_t, len(lanes)), lanes)
+        return Lanes(_builder.get().shuffle_vector(self.value, other.value, mask))
+
+    def spread(self, count: int) -> "Lanes":
+        single = _constant(ir.VectorType(self.type, 1), 0)
+        return Lanes(_builder.get().insert_element(single, self.value, cgutils.int32_t(0)))[np.zeros(count, int)]
+
+    def cast(self, bits: int, signed: bool = True) -> "Lanes":
+        builder, element = _builder.get(), ir.IntType(bits)
+        convert = builder.trunc if bits < self.element.width else builder.sext if signed else builder.zext
+        return Lanes(convert(self.value, ir.VectorType(element, self.count) if self.count else element))
+
+    def view(self, bits: int) -> "Lanes":
+        """The same bytes as lanes of another width."""
+        kind = ir.VectorType(ir.IntType(bits), max(self.count, 1) * self.element.width // bits)
+        return Lanes(_builder.get().bitcast(self.value, kind))
+
+    def below(self, other: Any) -> "Lanes":
+        """All bits set where this is less than `other`, else zero."""
+        return Lanes(_builder.get().icmp_signed("<", self.value, self._like(other))).cast(self.element.width)
+
+    def count_ones(self) -> "Lanes":
+        return _call(f"llvm.ctpop.{self._suffix}", self.type, self.value)
+
+
+def constant(values: Any, bits: int) -> Lanes:
+    element = ir.IntType(bits)
+    return Lanes(_constant(ir.VectorType(element, len(values)) if np.ndim(values) else element, values))
+
+
+class Memory:
+    """The elements of a contiguous integer array. Nothing checks bounds."""
+
+    def __init__(self, pointer: ir.Value, element: ir.IntType) -> None:
+        self.pointer, self.element = pointer, element
+
+    def __add__(self, offset: Lanes | int) -> "Memory":
+        index = constant(0, 64)._like(offset)
+        return Memory(_builder.get().gep(self.pointer, [index], source_etype=self.element), self.element)
+
+    def view(self, bits: int) -> "Memory":
+        element = ir.IntType(bits)
+        return Memory(_builder.get().bitcast(self.pointer, element.as_pointer()), element)
+
+    def load(self, offset: Lanes | int, count: int = 0) -> Lanes:
+        kind = ir.VectorType(self.element, count) if count else self.element
+        builder = _builder.get()
+        return Lanes(builder.load(builder.bitcast((self + offset).pointer, kind.as_pointer()), align=1))
+
+    def store(self, offset: Lanes | int, lanes: Lanes) -> None:
+        builder, lanes = _builder.get(), lanes.cast(self.element.width)
+        builder.store(lanes.value, builder.bitcast((self + offset).pointer, lanes.type.as_pointer()), align=1)
+
+    def gather(self, offsets: Lanes) -> Lanes:
+        builder, kind = _builder.get(), ir.VectorType(self.element, offsets.count)
+        pointers = builder.gep(self.pointer, [offsets.value], source_etype=self.element)
+        pointers.type = ir.VectorType(self.pointer.type, offsets.count)  # llvmlite knows only scalar offsets
+        everywhere = constant(np.ones(offsets.count), 1).value
+        name = f"llvm.masked.gather.v{offsets.count}{self.element}.v{offsets.count}p0"
+        return _call(name, kind, pointers, cgutils.int32_t(1), everywhere, _constant(kind, 0))
+
+
+def variable(initial: Lanes) -> Memory:
+    """Room for a running result that outlives the turns of a `loop`. LLVM keeps it in registers."""
+    memory = Memory(cgutils.alloca_once(_builder.get(), initial.type), initial.element).view(initial.element.width)
+    memory.store(0, initial)
+    return memory
+
+
+def loop(count: Lanes | int) -> Iterator[Lanes]:
+    """`for i in loop(n)` emits its body once, as a loop at run time."""
+    with cgutils.for_range(_builder.get(), constant(0, 64)._like(count)) as running:
+        yield Lanes(running.index)
+
+
+def _wrap(context: Any, kind: Any, value: ir.Value) -> Any:
+    builder = _builder.get()
+    if isinstance(kind, types.Array):
+        return Memory(context.make_array(kind)(context, builder, value).data, ir.IntType(kind.dtype.bitwidth))
+    if hasattr(kind, "fields"):
+        parts = zip(kind.fields, kind, cgutils.unpack_tuple(builder, value))
+        return SimpleNamespace(**{name: _wrap(context, *part) for name, *part in parts})
+    if isinstance(kind, types.BaseTuple):
+        return len(kind)
+    return Lanes(value).cast(64, kind.signed)
+
+
+def emitted(function: Callable[..., Lanes | None]) -> Any:
+    """Make `function` callable from kernels, where it returns an int64.
+
+    Arrays reach it as `Memory`, integers as `Lanes`, named tuples field by field, and a plain tuple as its length,
+    which is how a size becomes a compile-time constant.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        token = _builder.set(builder)
+        try:
+            result = function(*(_wrap(context, kind, value) for kind, value in zip(signature.args, values)))
+            return constant(0, 64)._like(0 if result is None else result)
+        finally:
+            _builder.reset(token)
+
+    def typer(_: Any, *kinds: types.Type) -> Any:
+        return types.int64(*kinds), generate
+
+    names = ["typing_context", *inspect.signature(function).parameters]
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    typer.__name__, typer.__doc__ = function.__name__, function.__doc__
+    return intrinsic(typer)

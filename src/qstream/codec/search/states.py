@@ -1,0 +1,111 @@
+"""Exact work on one context. Its 2^(n-1) members lie along one vector, where its states' votes are Walsh functions."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qstream.codec.search.board import Board
+from qstream.codec.search.lanes import Lanes, constant, emitted, loop, variable
+from qstream.jit import kernel
+
+_CHUNK = 128  # members to a vector; larger contexts take a loop, which keeps compiling quick
+
+
+def _sign_of_parity(bits: Lanes) -> Lanes:
+    return (bits.count_ones() & 1) * -2 + 1
+
+
+class _Context:
+    def __init__(self, board: Any, context: Lanes) -> None:
+        self.board, self.size = board, 2 ** (board.qubits - 1)
+        self.width = min(self.size, _CHUNK)
+        self.s, self.generator = context.cast(32) // 3**board.qubits, context.cast(32) % 3**board.qubits
+
+    def chunks(self) -> Iterator[tuple[Lanes, Lanes, Lanes]]:
+        """Loop over the members: the first one's number j, their observables and their phases."""
+        board, j = self.board, np.arange(self.width)
+        side, patterns = 3 ** (board.qubits // 2), 2 ** (board.qubits // 2)
+        row, column = np.divmod(2 * j + np.bitwise_count(j) % 2, patterns)
+        rows = int(row.max()) + 1
+        low = board.half.load(self.generator % side * patterns, patterns)
+        for chunk in loop(self.size // self.width):
+            high = board.half.load(self.generator // side * patterns + chunk * rows, rows) * side
+            flip_last = -((chunk.count_ones() + self.s) & 1)  # the last bit of J makes up the parity
+            columns = low + ((low[np.arange(patterns) ^ 1] - low) & flip_last)
+            start = chunk * self.width
+            yield start, high[row] + columns[column], board.phase.load(start + self.s * self.size, self.width)
+
+    def walsh(self, start: Lanes, value: Lanes) -> Lanes:
+        """(-1)^(z + j·alpha)."""
+        return _sign_of_parity((constant(np.arange(self.width) + self.size, 16) + start) & value)
+
+    def generator_vote(self, value: Lanes) -> Lanes:
+        return _sign_of_parity(value & (self.size - 1))
+
+    def generator_field(self) -> tuple[Lanes, Lanes]:
+        return self.board.field.load(self.generator * 2), self.board.field.load(self.generator * 2 + 1)
+
+
+def _transform_chunks(spectrum: Any, chunks: int, width: int) -> None:
+    """The stages of a Walsh-Hadamard transform that cross from one vector to another."""
+    for stage in loop(chunks.bit_length() - 1):
+        span = constant(1, 64) << stage
+        for k in loop(chunks // 2):
+            low = (k + (k & -span)) * width
+            a, b = spectrum.load(low, width), spectrum.load(low + span * width, width)
+            spectrum.store(low, a + b)
+            spectrum.store(low + span * width, a - b)
+
+
+@emitted
+def _best_state(board: Any, context: Lanes) -> Lanes:
+    own = _Context(board, context)
+    j, (generator_odd, generator_even) = np.arange(own.width), own.generator_field()
+    spectrum, even = board.scratch.view(16), variable(generator_even)
+    for start, members, phase in own.chunks():
+        cells = board.field.view(32).gather(members)
+        even.store(0, even.load(0) + (cells >> 16).cast(16).sum())
+        odd = cells.cast(16) * phase
+        for stage in range(own.width.bit_length() - 1):
+            odd = odd[j ^ 1 << stage] + odd * (1 - 2 * (j >> stage & 1))
+        spectrum.store(start, odd)
+    _transform_chunks(spectrum, own.size // own.width, own.width)
+    best = variable(constant(-(2**31), 32))
+    for chunk in loop(own.size // own.width):
+        odd, alpha = spectrum.load(chunk * own.width, own.width), constant(j, 16) + chunk * own.width
+        gain = abs(odd) + _sign_of_parity(alpha) * generator_odd + even.load(0)
+        best.store(0, best.load(0).maximum((gain.cast(32) << 16 | odd >> 15 & own.size | alpha).max()))
+    return best.load(0)
+
+
+@kernel(_nrt=False)
+def best_state(board: Board, context: int) -> int:
+    """gain << 16 | value, for the context's state with the largest gain = Σ (odd·vote + even)."""
+    return _best_state(board, context)
+
+
+@emitted
+def gain_parts(board: Any, context: Lanes, value: Lanes) -> Lanes:
+    """(Σ odd·vote) << 16 | Σ even as 16 bits, for one state."""
+    own = _Context(board, context)
+    generator_odd, generator_even = own.generator_field()
+    odd, even = variable(generator_odd * own.generator_vote(value)), variable(generator_even)
+    for start, members, phase in own.chunks():
+        cells = board.field.view(32).gather(members)
+        odd.store(0, odd.load(0) + (cells.cast(16) * phase * own.walsh(start, value)).sum())
+        even.store(0, even.load(0) + (cells >> 16).cast(16).sum())
+    return odd.load(0).cast(32) << 16 | even.load(0).cast(32, signed=False)
+
+
+def each_vote(board: Any, context: Lanes, value: Lanes) -> Iterator[tuple[Lanes, Lanes]]:
+    """In emitted code, loop over the observables that a state votes on, with its vote on each."""
+    own = _Context(board, context)
+    observables, votes = board.scratch.view(32), board.scratch.view(16) + 2 * own.size + 32
+    for start, members, phase in own.chunks():
+        observables.store(start, members)
+        votes.store(start, phase * own.walsh(start, value))
+    observables.store(own.size, own.generator)
+    votes.store(own.size, own.generator_vote(value))
+    for j in loop(own.size + 1):
+        yield observables.load(j).cast(64, signed=False), votes.load(j)
