@@ -70,6 +70,12 @@ def test_a_batch_ends_with_the_event_that_fills_it():
     assert all(batch.offsets[-2] < stream.BATCH_HITS <= batch.offsets[-1] < 1e6 for batch in batches)
 
 
+def test_the_brightest_event_in_a_dense_array_is_bounded():
+    dense = Geometry(np.mgrid[:100:10, :100:10, :100:10].reshape(3, -1).T)
+    batch = next(Simulator(geometry=dense, flux=Flux(1e7, 1e7, muon_share=0), margin_m=1).events())
+    assert len(batch) == 1 and stream.EVENT_HITS <= len(batch.time) <= stream.EVENT_HITS + 1000
+
+
 def test_events_that_outgrow_the_buffer_are_kept_whole(monkeypatch):
     thirty = Geometry(np.arange(90).reshape(30, 3))
     simulator = Simulator(

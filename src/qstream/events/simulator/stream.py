@@ -27,6 +27,7 @@ from qstream.events.simulator.volume import Cylinder
 SOURCE = "sim"
 BLOCK_EVENTS = 256  # each block has its own seed, so any event is at most one block's work away
 BATCH_HITS = 100_000  # a batch ends with the event that reaches this
+EVENT_HITS = 1_000_000  # brighter events are dimmed to about this, evenly
 DRAWN_AT_ONCE = 8192
 MAX_FAILURES = 1_000_000  # tries in a row
 MARGINS_M = {"ice": 300.0, "water": 200.0}
@@ -142,7 +143,9 @@ class Simulator:
         path_counts: NDArray[np.int64],
         paths: NDArray[np.float64],
     ) -> EventBatch:
-        photons = paths[:, counting.PHOTONS].astype(np.int64)
+        totals = np.add.reduceat(paths[:, counting.PHOTONS], offsets_of(path_counts)[:-1])
+        dimming = np.repeat(np.minimum(EVENT_HITS / totals, 1), path_counts)
+        photons = np.ceil(paths[:, counting.PHOTONS] * dimming).astype(np.int64)
         time = np.repeat(paths[:, counting.ARRIVAL], photons)
         time += draw_delays(
             rng, photons, paths[:, counting.SCATTERINGS], paths[:, counting.SCATTERING_PER_M], self.medium
