@@ -71,9 +71,9 @@ class Attempt:
             if self._stop.is_set() and self._kit.settings.paid:
                 # A queue can last hours, so there is no drain: the journal lets the next attempt collect the jobs.
                 jobs.stop_submitting()
-                await window.until(self._nothing_to_store)
-                return
-            if jobs.halted_by and not jobs.in_flight and jobs.all_groups_wait() and self._nothing_to_store():
+                if (pump.done() or window.full) and not window.groups_in("encode") and self._nothing_to_store():
+                    return
+            elif jobs.halted_by and not jobs.in_flight and jobs.all_groups_wait() and self._nothing_to_store():
                 await self._kit.runner.settle()
                 raise jobs.halted_by
             await asyncio.sleep(TICK_S)

@@ -22,6 +22,7 @@ from qstream.flow.versions import refuse_other_versions
 
 T = TypeVar("T")
 SILENT_AFTER_S = 15.0  # three of Dask's slowest heartbeats
+_DASK_LOG = logging.getLogger("distributed")
 _WATCH_EVERY_S, _CONNECT_S, _CLOSE_S = 0.5, 20.0, 5.0
 
 
@@ -32,6 +33,7 @@ class Cluster:
         if not settings.scheduler:
             self._local = LocalCluster(settings.workers or CPU_COUNT, settings.qubits, settings.dashboard)
         self._client: Any = None
+        self._log_level = _DASK_LOG.level
         self._keys = (f"{run}{number:08x}" for run in [secrets.token_hex(4)] for number in itertools.count())
         self._heard: dict[str, tuple[float, float]] = {}  # by worker: its last heartbeat, and when that was noticed
         self._vetted: set[str] = set()
@@ -42,7 +44,7 @@ class Cluster:
         self.busy_s: dict[str, float] = defaultdict(float)  # the workers' CPU time, by task name
 
     async def start(self) -> None:
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # what matters is raised, and told once
+        _DASK_LOG.setLevel(logging.CRITICAL)  # what matters is raised, and told once
         if self._local:
             await self._local.start()
         address = self._local.address if self._local else self._settings.scheduler
@@ -103,6 +105,7 @@ class Cluster:
                 await asyncio.wait_for(self._client.close(), _CLOSE_S)
         if self._local:
             await self._local.close()
+        _DASK_LOG.setLevel(self._log_level)
 
     async def _unwrap(self, name: str, result: asyncio.Future[Any]) -> Any:
         try:

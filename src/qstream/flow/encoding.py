@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qstream.codec import encode_bits, frame_bits
 from qstream.payload.frames import CHECKSUM_BITS, cut_frames
 
-_FULL_TASK_BITS = {"fast": 200_000, "balanced": 100_000, "best": 13_000}
+_FULL_TASK_BITS = {"fast": 200_000, "balanced": 200_000, "best": 20_000}
 
 
 @dataclass(frozen=True)

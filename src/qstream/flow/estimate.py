@@ -12,7 +12,7 @@ from qstream.codec import check_qubits
 from qstream.flow.encoding import encode_frames, frame_capacity, task_frames
 from qstream.flow.inputs import open_archive
 from qstream.flow.intake import Intake, Position
-from qstream.flow.settings import HARDWARE_JOB_STATES, Settings
+from qstream.flow.settings import Settings
 from qstream.payload import open_layout
 from qstream.payload.frames import CHECKSUM_BITS
 from qstream.quantum.backends import open_backend
@@ -40,7 +40,7 @@ def estimate_run(paths: list[str], settings: Settings, price_per_minute: float) 
     counts = encode_frames(np.packbits(sample).tobytes(), len(sample), 0, qubits, effort, settings.seed).counts
     states_a_bit = counts.sum() / max(1, len(sample) + CHECKSUM_BITS * len(counts))
     states = round(states_a_bit * (bits + CHECKSUM_BITS * position.frames))
-    cost = estimate_cost(backend, states, settings.batch_states or HARDWARE_JOB_STATES)
+    cost = estimate_cost(backend, states, settings.batch_states)
     return {
         "device": backend.chip()["name"],
         "events": position.events,

@@ -66,10 +66,11 @@ class Graph:
         return decoded
 
     def fill_commit(self, waiting: list[Waiting]) -> list[Waiting]:
-        """A commit has a fixed cost, so it waits a moment for more groups, unless the feed is waiting for it."""
+        """A commit has a fixed cost, so it waits a moment for more groups, unless those here are blocking the feed."""
         patience = min(COMMIT_SHARE * self._settings.age, MAX_COMMIT_WAIT_S)
         last = self._window.closed and len(waiting) == len(self._window.stage_of)
-        return list(waiting) if last or self._window.full or waiting[0].age >= patience else []
+        blocking = self._window.full and 4 * len(waiting) >= len(self._window.stage_of)
+        return list(waiting) if last or blocking or waiting[0].age >= patience else []
 
     async def classify(self, groups: list[Decoded]) -> Classified:
         classifier = self._kit.classifier

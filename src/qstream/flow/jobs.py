@@ -62,6 +62,9 @@ class Jobs:
     async def submit(self, requests: list[Request]) -> None:
         at_rest = not self.in_flight and self.all_groups_wait()
         job, count = await self._lane(self._runner.plan, requests)
+        if at_rest and not count:
+            await self._runner.settle()  # the real usage is mostly less than was set aside
+            job, count = await self._lane(self._runner.plan, requests)
         if count:
             self._queued.difference_update(requests[:count])
             self._launch(job, requests[:count], await self._runner.start(job, requests[:count]))

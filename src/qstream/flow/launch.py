@@ -38,8 +38,7 @@ async def launch(
     async with AsyncExitStack() as closing:
         closing.push_async_callback(in_thread, feed.close)
         fixed = settings.fixed() | {"geometry": geometry and geometry.digest}
-        if own_classifier is not None:
-            fixed["classifier"] = type(own_classifier).__qualname__
+        fixed["classifier"] = None if own_classifier is None else type(own_classifier).__qualname__
         inputs = await in_thread(feed.identity)
         folder = RunFolder(settings.out or _default_folder(fixed, inputs))
         closing.callback(folder.close)

@@ -61,7 +61,7 @@ class Parts:
     def _write(self, table: pa.Table) -> None:
         sink = pa.BufferOutputStream()
         written: list[pq.FileMetaData] = []
-        pq.write_table(table, sink, compression="zstd", metadata_collector=written)
+        pq.write_table(table, sink, compression="zstd", write_statistics=False, metadata_collector=written)
         write_whole(self._path(self._part), sink.getvalue())
         self.column_bytes = dict.fromkeys(table.column_names, 0)
         for group in map(written[0].row_group, range(written[0].num_row_groups if len(table) else 0)):

@@ -10,7 +10,7 @@ from typing import Any
 
 from qstream.errors import InputError
 
-HARDWARE_JOB_STATES = 400_000  # some 50 s of QPU time, of which the overhead is then 4%
+SIMULATED_JOB_STATES = 60_000  # smaller than a device's, so that results come soon
 
 
 def _setting(default: Any, kind: type, text: str, **facts: Any) -> Any:
@@ -57,7 +57,9 @@ class Settings:
     max_qpu_seconds: float | None = _setting(
         None, float, "the whole run's budget; required for ibm:", above=0, metavar="SECONDS"
     )
-    batch_states: int | None = _setting(None, int, "states in a full job (default: 40,000; 400,000 on ibm:)", least=1)
+    batch_states: int | None = _setting(
+        None, int, "states in a full job (default: 60,000; on ibm:, what the service takes)", least=1
+    )
     batch_age: float | None = _setting(
         None, float, "how long events may wait for others, in all (default: 5; 300 on ibm:)", above=0, metavar="SECONDS"
     )
@@ -109,7 +111,7 @@ class Settings:
         return self.batch_age or (300.0 if self.paid else 5.0)
 
     def job_states(self, backend_limit: int) -> int:
-        return min(backend_limit, self.batch_states or (HARDWARE_JOB_STATES if self.paid else 40_000))
+        return min(backend_limit, self.batch_states or (backend_limit if self.paid else SIMULATED_JOB_STATES))
 
     def fixed(self) -> dict[str, Any]:
         """The settings that decide a run's results, and so may not change when it resumes."""

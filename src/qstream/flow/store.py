@@ -76,6 +76,8 @@ class Store:
 
     def describe(self, snapshot: Snapshot, unreadable: list[str]) -> dict[str, Any]:
         """Write what is derived from the journal and the monitor, and return the summary."""
+        if "summary" in self._checkpoint:  # a finished run stays as it is until it gets more events
+            return self._checkpoint["summary"]
         summary = {
             "format_version": FORMAT_VERSION,
             **summary_of(snapshot),

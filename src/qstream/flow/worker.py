@@ -27,7 +27,7 @@ async def _serve(address: str, scratch: str, qubits: int) -> None:
         address, nthreads=1, memory_limit=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", local_directory=scratch
     ) as worker:
         # Load or compile the kernels while the client is still opening its backend.
-        worker.executor.submit(encode_frames, b"\0", 8, 0, qubits, "fast", 0)
+        worker.executor.submit(encode_frames, b"\0", 8, 0, qubits, "balanced", 0)
         await worker.finished()
 
 
