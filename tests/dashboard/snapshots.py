@@ -18,7 +18,6 @@ def starting(**changes):
     return {
         "state": "starting",
         "waiting_for": "Dask workers",
-        "held_by": None,
         "unreadable": [],
         "stalled_s": 0.0,
         "feed": "sim",
@@ -70,7 +69,6 @@ def running(seconds=60, totals=None, source="sim", **changes):
         starting(
             state="running",
             waiting_for="the encoders",
-            held_by="encode",
             workers=2,
             jobs_in_flight=1,
             dask_url="http://127.0.0.1:8787/status",

@@ -9,15 +9,22 @@ from tests.dashboard.snapshots import run_folder, running, starting
 
 @pytest.fixture
 def run(tmp_path):
-    return run_folder(tmp_path / "run", running(source="caf\udce9.csv", unreadable=["cut.parquet"]))
+    return run_folder(tmp_path / "run", running(source="caf\udce9.csv"))
 
 
 def test_a_killed_run_has_a_report_that_says_so(run):
     assert write_report(run) == run / "report.html"
     html = (run / "report.html").read_text("utf-8")
-    for text in ("Unfinished", "1,200,000", "1.16.0", "<dd>cut.parquet", "caf\\udce9.csv"):
+    for text in ("Unfinished", "1,200,000", "1.16.0", "caf\\udce9.csv"):
         assert text in html
     assert "127.0.0.1:8787" not in html
+
+
+def test_input_that_was_skipped_is_named(run):
+    (run / "summary.json").write_text(json.dumps({"format_version": 1, "unreadable": ["cut.parquet is truncated"]}))
+    html = write_report(run).read_text("utf-8")
+    assert ">unreadable input</mark>" in html
+    assert "<dd>cut.parquet is truncated" in html
 
 
 def test_a_run_with_no_events_has_a_report_where_it_is_asked_for(tmp_path):

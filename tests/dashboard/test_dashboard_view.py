@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from qstream.dashboard import series, words
 from qstream.dashboard.plots import all_plots
-from qstream.dashboard.verdict import judge
+from qstream.dashboard.verdict import holding_stage, judge
 from qstream.dashboard.view import view_of
 from tests.dashboard.snapshots import HOSTILE, running, starting
 
@@ -42,6 +42,20 @@ def text(snapshot, panel):
 def test_verdicts(changes, status, warnings):
     verdict = judge(running(60, **changes))
     assert (verdict.status, verdict.warnings) == (status, warnings)
+
+
+@pytest.mark.parametrize(
+    ("cause", "stage"),
+    [
+        ("the feed", "read"),
+        ("the encoders; the feed is paused", "encode"),
+        ("ibm_fez: 3 queued, 0 running; the feed is paused", "measure"),
+        ("the disk", "store"),
+        ("Dask workers", None),
+    ],
+)
+def test_the_stage_that_is_waited_for(cause, stage):
+    assert holding_stage(running(3, waiting_for=cause)) == stage
 
 
 def test_the_accounts_set_every_cost_against_the_payload():

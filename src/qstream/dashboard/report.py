@@ -20,11 +20,13 @@ def write_report(run: Path, out: Path | None = None) -> Path:
         run / "settings.json", f"{run} is not a run folder: it has no settings.json. Name a run's --out"
     )
     saved = _read(run / "snapshot.json", f"{run} has no snapshot.json yet: let its run start, or run it again")
+    summary = _read(run / "summary.json", "") if (run / "summary.json").exists() else {}
     try:
-        view = view_of(saved["snapshot"], judge(saved["snapshot"], age_s=None), live=False)
+        snapshot = saved["snapshot"] | {"unreadable": summary.get("unreadable", [])}
+        view = view_of(snapshot, judge(snapshot, age_s=None), live=False)
         settings = {name: value for name, value in description["settings"].items() if value is not None}
         appendix = {"Settings": settings, "Versions": dict(description["versions"])}
-        if unreadable := saved["snapshot"].get("unreadable"):
+        if unreadable := snapshot["unreadable"]:
             appendix["Unreadable input"] = dict(enumerate(unreadable, start=1))
     except Exception as error:  # a wrong value may sit anywhere in the two files
         raise InputError(

@@ -11,6 +11,14 @@ SILENT_AFTER_S = 15.0
 BUDGET_WARNING = 0.9
 FLOWING = ("running", "draining")
 ENDED = ("finished", "interrupted", "failed")
+_STAGE_OF_CAUSE = {
+    "the feed": "read",
+    "the encoders": "encode",
+    "the classifier": "classify",
+    "the disk": "store",
+    "Dask workers": None,
+    "": None,
+}
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,11 @@ def judge(snapshot: Snapshot, age_s: float | None = 0.0) -> Verdict:
     if warnings:
         return Verdict("degraded", "warning", waiting, warnings)
     return Verdict("draining" if state == "draining" else "healthy", "good", waiting, warnings)
+
+
+def holding_stage(snapshot: Snapshot) -> str | None:
+    """The stage that `waiting_for` speaks of. Each backend words its own waits, so any other cause is measuring."""
+    return _STAGE_OF_CAUSE.get(snapshot["waiting_for"].partition(";")[0], "measure")
 
 
 def _warnings(snapshot: Snapshot) -> list[str]:

@@ -6,7 +6,7 @@ import jinja2
 from markupsafe import Markup
 
 from qstream.dashboard import series, style, words
-from qstream.dashboard.verdict import ENDED, Verdict
+from qstream.dashboard.verdict import ENDED, FLOWING, Verdict, holding_stage
 from qstream.snapshot import Snapshot, Totals
 
 templates = jinja2.Environment(
@@ -44,12 +44,12 @@ def view_of(snapshot: Snapshot, verdict: Verdict, live: bool) -> View:
     template, chip, dask_url = templates.get_template("panels.html"), snapshot["chip"], snapshot["dask_url"] or ""
     flowing = live and snapshot["state"] not in ENDED
     facts: dict[str, Any] = {
-        "held_by": None,
         "unreadable": [],
         **snapshot,
         "parts": templates.get_template("parts.html").module,
         "verdict": verdict,
         "flowing": flowing,
+        "held_by": holding_stage(snapshot) if snapshot["state"] in FLOWING else None,
         "dask_url": dask_url if flowing and dask_url.startswith(("http://", "https://")) else None,
         "accounts": accounts(snapshot["totals"], snapshot["qubits_per_state"]),
         "time_scale_ns": series.time_scale_ns(snapshot["event"]),
