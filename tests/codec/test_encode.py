@@ -4,11 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qstream.codec import EFFORTS, decode_bits, encode_bits, frame_bits
-from qstream.errors import InputError
+from qstream.codec import EFFORTS, decode_bits, encode, encode_bits, frame_bits
+from qstream.codec.search.strategy import search
+from qstream.errors import InputError, QstreamError
 
 
 def random_bits(length=3280, seed=0):
@@ -38,6 +39,70 @@ def test_frames_come_back_exact(name):
 def test_any_bits_come_back_exact(qubits, effort, bits, seed):
     bits = bits[: frame_bits(qubits)]
     assert decode_bits(encode_bits(bits, qubits, effort, seed=seed)).tolist() == bits
+
+
+@st.composite
+def structured_bits(draw):
+    """Runs of a repeated pattern, a biased coin or padding, cut to any length."""
+    rng, pieces = np.random.default_rng(draw(st.integers(0, 999))), []
+    for _ in range(draw(st.integers(1, 4))):
+        length, bias = draw(st.integers(1, 3280)), draw(st.sampled_from([0, 0.03, 0.3, 0.5, 1]))
+        pieces.append(np.resize(rng.random(draw(st.sampled_from([1, 2, 3, 9, 32, 81, 3280]))) < bias, length))
+    return np.concatenate(pieces)[:3280]
+
+
+@settings(max_examples=200)
+@given(structured_bits(), st.sampled_from(["fast", "balanced"]))
+def test_structured_bits_of_any_length_come_back_exact(bits, effort):
+    selection = encode_bits(bits, effort=effort)
+    assert (decode_bits(selection) == bits).all()
+    assert len(selection) <= 560
+
+
+@pytest.mark.parametrize(("effort", "frames", "most"), [("fast", 15, 520), ("balanced", 15, 500), ("best", 3, 440)])
+def test_each_effort_keeps_to_its_number_of_states(effort, frames, most):
+    assert np.median([len(encode_bits(random_bits(seed=seed), effort=effort)) for seed in range(frames)]) <= most
+
+
+@pytest.mark.parametrize(("qubits", "length", "most"), [(10, 29524, 3800), (12, 3000, 520)])
+def test_large_states(qubits, length, most):
+    bits = random_bits(length)
+    selection = encode_bits(bits, qubits, "fast")
+    assert (decode_bits(selection) == bits).all()
+    assert len(selection) <= most
+
+
+@pytest.mark.parametrize(("name", "least"), [("random", 0.73), ("zeros", 0.91)])
+def test_the_best_effort_makes_the_most_of_156_states(name, least):
+    selection = encode_bits(FRAMES[name], effort="best", max_states=156)
+    assert len(selection) <= 156
+    assert np.mean(decode_bits(selection) == FRAMES[name]) >= least
+
+
+@given(st.sampled_from(EFFORTS), st.integers(0, 364), st.integers(0, 120))
+def test_any_budget_is_kept(effort, length, budget):
+    bits = random_bits(length)
+    selection = encode_bits(bits, 6, effort, budget)
+    assert len(selection) <= budget
+    assert selection.wrong_bits == np.count_nonzero(decode_bits(selection) != bits)
+
+
+def test_a_generous_budget_is_not_spent():
+    selection = encode_bits(FRAMES["random"], max_states=10**30)
+    assert selection.exact and len(selection) == len(encode_bits(FRAMES["random"]))
+
+
+@pytest.mark.parametrize("failures", [encode.ATTEMPTS - 1, encode.ATTEMPTS])
+def test_an_unfinished_frame_is_retried_and_then_reported(monkeypatch, failures):
+    def cut_short(bits, qubits, effort, max_states, seed, attempt):
+        return search(bits, qubits, effort, 300 if attempt < failures else None, seed, attempt)
+
+    monkeypatch.setattr(encode, "search", cut_short)
+    if failures < encode.ATTEMPTS:
+        assert (decode_bits(encode_bits(FRAMES["random"])) == FRAMES["random"]).all()
+    else:
+        with pytest.raises(QstreamError, match="No exact encoding of these 3280 bits"):
+            encode_bits(FRAMES["random"])
 
 
 @pytest.mark.parametrize("budget", [0, 1, 156])
@@ -71,6 +136,8 @@ def test_the_same_seed_gives_the_same_states_on_any_thread():
         ({"qubits": 14}, "work grows"),
         ({"qubits": 8.0}, "whole number"),
         ({"effort": "hard"}, "fast, balanced, best"),
+        ({"method": "magic"}, "qstream, paper"),
+        ({"bits": [[0], [0, 1]]}, "flat sequence"),
         ({"max_states": -1}, "max_states"),
         ({"seed": 0.5}, "seed"),
     ],

@@ -78,7 +78,7 @@ def test_placing_states_keeps_the_sums_and_the_field_true(qubits):
 
 def test_message_passing_follows_its_formula():
     bits = random_bits(6)
-    schedule = tuning.schedule(6, 70, tuning.EXACT_COOLING._replace(insistence=0, echo=(0, 0)), 40)[:20]
+    schedule = tuning.schedule(len(bits), 70, tuning.EXACT_COOLING._replace(insistence=0, echo=(0, 0)), 40)[:20]
     schedule[-1, [MEMORY, RATE, FLOOR]] = 0, ONE, -3 * ONE
     board, beliefs = clean_board(bits, 6), no_beliefs(6)
     pass_messages(board, beliefs, len(bits), schedule, 200, ONE, 1)

@@ -7,28 +7,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qstream.codec.decode import decode_bits
+from qstream.codec.search.genetic import genetic_search
 from qstream.codec.search.strategy import search
 from qstream.codec.selection import Selection
 from qstream.codec.sizes import EFFORTS, frame_bits
 from qstream.errors import InputError, QstreamError
 
+METHODS = ("qstream", "paper")
 ATTEMPTS = 4
 
 
 def encode_bits(
-    bits: ArrayLike, qubits: int = 8, effort: str = "balanced", max_states: int | None = None, seed: int = 0
+    bits: ArrayLike,
+    qubits: int = 8,
+    effort: str = "balanced",
+    max_states: int | None = None,
+    seed: int = 0,
+    *,
+    method: str = "qstream",
 ) -> Selection:
     """Choose states whose votes spell `bits`, at most one frame of 0s and 1s.
 
     Every bit is right, or QstreamError is raised. With `max_states` the result is the best found within that
     count, and its `exact` and `accuracy` say how good it is. The same arguments give the same states.
+
+    `method="paper"` runs the paper's genetic searches instead, for comparison. They take seconds and leave bits wrong.
     """
     wanted = _checked_bits(bits, qubits)
-    if effort not in EFFORTS:
-        raise InputError(f"effort cannot be {effort!r}. Choose one of {', '.join(EFFORTS)}.")
+    for name, choice, choices in (("effort", effort, EFFORTS), ("method", method, METHODS)):
+        if choice not in choices:
+            raise InputError(f"{name} cannot be {choice!r}. Choose one of {', '.join(choices)}.")
     if max_states is not None:
         _check_count("max_states", max_states)
     _check_count("seed", seed)
+    if method == "paper":
+        return _verified(*genetic_search(wanted, int(qubits), effort, max_states, seed), wanted, int(qubits))
     for attempt in range(ATTEMPTS):
         context, value = search(wanted, int(qubits), effort, max_states, seed, attempt)
         selection = _verified(context, value, wanted, int(qubits))
@@ -41,7 +54,11 @@ def encode_bits(
 
 
 def _checked_bits(bits: ArrayLike, qubits: int) -> np.ndarray:
-    limit, array = frame_bits(qubits), np.asarray(bits)
+    limit = frame_bits(qubits)
+    try:
+        array = np.asarray(bits)
+    except ValueError:  # nested lists of unequal length
+        array = np.asarray(bits, object)
     if array.ndim != 1 or array.dtype.kind not in "biuf":
         raise InputError(
             f"bits must be a flat sequence of 0s and 1s, not {array.dtype} of shape {array.shape}. "

@@ -1,6 +1,5 @@
 """The smooth loss that guides the greedy search, as tables of what one more vote gains."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ class Recipe(NamedTuple):
     blur: tuple[float, float, float]  # at the end, added at the start, and the power of the share that scales that
     margin: tuple[float, float, float]
     caution: tuple[float, float, float]  # scales the even part
-    floor: float = 0  # above 0 the loss levels off, so that hopeless pairs stop drawing votes
 
 
 def reach(qubits: int) -> int:
@@ -28,7 +26,7 @@ def pair_loss(limit: int, blur: float, margin: float, floor: float) -> np.ndarra
     """-log(floor + U(a)·U(b) + U(-a)·U(-b)) for sums from -limit to limit, with U(a) = logistic((a - margin) / blur).
 
     U is the chance that the votes still to come leave a sum positive. Either common sign will do, so the search
-    picks each pair's signs as it goes.
+    picks each pair's signs as it goes. With a floor the loss levels off, and hopeless pairs stop drawing votes.
     """
     up = 1 / (1 + np.exp((margin - np.arange(-limit, limit + 1)) / blur))
     return -np.log(floor + np.outer(up, up) + np.outer(up[::-1], up[::-1]))
@@ -49,13 +47,12 @@ def gain_table(loss: np.ndarray, votes: float, caution: float, size: float) -> n
     return np.rint(table).clip(-32000, 32000).astype(np.int16)
 
 
-@lru_cache(maxsize=32)
-def gain_tables(qubits: int, votes: float, recipe: Recipe) -> np.ndarray:
+def gain_tables(qubits: int, votes: float, recipe: Recipe, floor: float = 0) -> np.ndarray:
     """A table for each stage, the last to be used first, for a search that ends with `votes` votes an observable."""
     size = 40 * min(1, 2 ** (2 - qubits / 4))  # a whole context's gain must fit 16 bits
     tables = []
     for left in (np.arange(STAGES) + 0.5) / STAGES:
-        blur, margin, caution = (end + extra * left**power for end, extra, power in recipe[:3])
-        loss = pair_loss(reach(qubits) + 1, blur, margin, recipe.floor)
+        blur, margin, caution = (end + extra * left**power for end, extra, power in recipe)
+        loss = pair_loss(reach(qubits) + 1, blur, margin, floor)
         tables.append(gain_table(loss, votes * (1 - left), caution, size))
     return np.array(tables)

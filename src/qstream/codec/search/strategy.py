@@ -52,15 +52,15 @@ def search(
     plan = tuning.exact_plan(qubits, length, effort, limit, attempt)
     best = min((_greedy(bits, qubits, plan, start) for start in seeds), key=_Result.rank)
     if effort == "best":
-        aim = tuning.EXACT_AIM[qubits] * (tuning.usual_states(qubits, length) if best.wrong else len(best.context))
+        aim = tuning.EXACT_AIM[qubits] * (tuning.usual_states(length) if best.wrong else len(best.context))
         if aim < 1.05 * limit:
-            schedule = tuning.schedule(qubits, min(aim, limit), tuning.EXACT_COOLING, rounds)
+            schedule = tuning.schedule(length, min(aim, limit), tuning.EXACT_COOLING, rounds)
             best = min(best, _believed(bits, qubits, schedule, _STATE_WORTH, plan, seeds[0]), key=_Result.rank)
 
     if best.wrong and max_states is not None:
         plan = tuning.budget_plan(qubits, length, effort, limit)
         best = min(best, *(_greedy(bits, qubits, plan, start) for start in seeds), key=_Result.rank)
         if effort == "best":
-            schedule = tuning.schedule(qubits, limit, tuning.BUDGET_COOLING, rounds)
+            schedule = tuning.schedule(length, limit, tuning.BUDGET_COOLING, rounds)
             best = min(best, _believed(bits, qubits, schedule, 3 * ONE, plan, seeds[0]), key=_Result.rank)
     return best.context, best.value

@@ -1,7 +1,8 @@
 """The searches' settings. They were fitted to random frames by an evolution strategy, and only rounded since."""
 
 import math
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,36 +25,58 @@ _BATCH = {"fast": (0.065, 0.009), "balanced": (0.026, 0.0045), "best": (0.01, 0.
 ROUNDS = {4: 200, 6: 1500, 8: 3000, 10: 600, 12: 100}  # of message passing
 
 
-def usual_states(qubits: int, length: int) -> float:
-    """A part-filled frame costs more a bit, because most of each state's votes fall past its end."""
-    return USUAL_STATES[qubits] * (2 * length / 3**qubits) ** 0.83
+def _size(length: int) -> float:
+    """The qubits that this many bits would just fill. A part-filled frame behaves much like a full one of that size."""
+    return math.log(2 * length + 1, 3)
 
 
-def _votes(qubits: int, states: float) -> float:
-    return states * 2 ** (qubits - 1) / 3**qubits
+def _between_sizes(table: dict[int, Any], size: float) -> Any:
+    """Geometric interpolation in a table of positive numbers, or arrays of them, for even sizes."""
+    low = min(max(int(size) // 2 * 2, min(table)), max(table) - 2)
+    return np.array(table[low]) * np.divide(table[low + 2], table[low]) ** ((size - low) / 2)
+
+
+def usual_states(length: int) -> float:
+    return float(_between_sizes(USUAL_STATES, _size(length)))
+
+
+def _votes(size: float, states: float) -> float:
+    return states * 2 ** (size - 1) / 3**size
+
+
+def _coarse_size(length: int) -> float:
+    """In few steps, so that tables are reused."""
+    return max(4, round(2 * _size(length)) / 2)
+
+
+@lru_cache(maxsize=32)
+def _exact_tables(qubits: int, size: float, attempt: int) -> np.ndarray:
+    """Later attempts keep a softer loss, which is surer but spends more states."""
+    blur, margin, caution = _between_sizes(_EXACT, size)
+    blur[0] += 0.15 * attempt
+    return gain_tables(qubits, _votes(size, _between_sizes(USUAL_STATES, size)), Recipe(blur, margin, caution))
+
+
+@lru_cache(maxsize=32)
+def _budget_tables(qubits: int, size: float, share: float) -> np.ndarray:
+    """`share` is the part of the usual states that the budget allows."""
+    votes = _votes(size, share * _between_sizes(USUAL_STATES, size))
+    blur, caution = (0.1, math.sqrt(votes) * (0.3 + 0.28 * share), 0.75), (0.8 + 0.2 * share, 0.65 * share, 1)
+    return gain_tables(qubits, votes, Recipe(blur, (0.7, 0, 1), caution), floor=math.exp(-3 - 1.3 * share))
 
 
 def exact_plan(qubits: int, length: int, effort: str, limit: int, attempt: int) -> tuple[np.ndarray, Pace]:
-    """Greedy settings that aim at every bit. Later attempts keep a softer loss, which is surer but spends more."""
-    recipe = _EXACT[qubits]
-    recipe = recipe._replace(blur=(recipe.blur[0] + 0.15 * attempt, *recipe.blur[1:]))
-    first, last = (share * usual_states(qubits, length) for share in _BATCH[effort])
-    tables = gain_tables(qubits, _votes(qubits, USUAL_STATES[qubits]), recipe)
-    return tables, Pace(limit, False, first, last, 90 if qubits == 8 else 180)
+    """Greedy settings that aim at every bit."""
+    size, states = _coarse_size(length), usual_states(length)
+    first, last = (part * states for part in _BATCH[effort])
+    return _exact_tables(qubits, size, attempt), Pace(limit, False, first, last, 90 if 7 < size < 9 else 180)
 
 
 def budget_plan(qubits: int, length: int, effort: str, limit: int) -> tuple[np.ndarray, Pace]:
     """Greedy settings that aim at the most bits that `limit` states can get right."""
-    share = min(1, math.ceil(32 * limit / usual_states(qubits, length)) / 32)  # coarse, so that tables are reused
-    votes = _votes(qubits, share * USUAL_STATES[qubits])
-    recipe = Recipe(
-        blur=(0.1, math.sqrt(votes) * (0.3 + 0.28 * share), 0.75),
-        margin=(0.7, 0, 1),
-        caution=(0.8 + 0.2 * share, 0.65 * share, 1),
-        floor=math.exp(-3 - 1.3 * share),
-    )
+    share = min(1, math.ceil(32 * limit / usual_states(length)) / 32)
     first, last = (part * limit for part in _BATCH[effort])
-    return gain_tables(qubits, votes, recipe), Pace(limit, True, first, last, 0)
+    return _budget_tables(qubits, _coarse_size(length), share), Pace(limit, True, first, last, 0)
 
 
 class Cooling(NamedTuple):
@@ -70,19 +93,41 @@ class Cooling(NamedTuple):
     rate: tuple[float, float]
     insistence: float
     patience: float
-    log_floor: tuple[float, float]
+    log_floor: float
 
 
 EXACT_COOLING = Cooling(
-    2.5, 0.13, 0.5, (0.02, 0.12), (1.45, 0.07), 1.35, (1.9, 1.2), (0.2, 0.69), (0.9, 2), 0.11, 0.93, (-30, -30)
+    haste=2.5,
+    creep=0.13,
+    overtime=0.5,
+    blur=(0.02, 0.12),
+    margin=(1.45, 0.07),
+    margin_power=1.35,
+    echo=(1.9, 1.2),
+    memory=(0.2, 0.69),
+    rate=(0.9, 2),
+    insistence=0.11,
+    patience=0.93,
+    log_floor=-30,
 )
 BUDGET_COOLING = Cooling(
-    2.5, 0.13, 0.0, (0.02, 0.12), (0.8, 0.5), 1.35, (1.5, 1.2), (0.2, 0.69), (0.9, 2), 0.0, 0.93, (-2, -2)
+    haste=3.7,
+    creep=0.04,
+    overtime=0,
+    blur=(0.02, 0.02),
+    margin=(0.88, 0.42),
+    margin_power=1.15,
+    echo=(1.4, 1.5),
+    memory=(0.01, 0.54),
+    rate=(0.35, 1.2),
+    insistence=0,
+    patience=0,
+    log_floor=-3,
 )
 EXACT_AIM = {4: 0.85, 6: 0.85, 8: 0.855, 10: 0.85, 12: 0.85}  # of the greedy search's count
 
 
-def schedule(qubits: int, states: float, cooling: Cooling, rounds: int) -> np.ndarray:
+def schedule(length: int, states: float, cooling: Cooling, rounds: int) -> np.ndarray:
     """A row of settings for each round, in the order of the columns in `beliefs`."""
     time = np.arange(1, int(rounds * (1 + cooling.overtime)) + 1) / rounds
     done = np.minimum(time, 1)
@@ -93,13 +138,13 @@ def schedule(qubits: int, states: float, cooling: Cooling, rounds: int) -> np.nd
     mass = states * (between((0, 1 - cooling.creep), cooling.haste) + cooling.creep * time)
     columns = (
         mass,
-        between(cooling.blur) + _votes(qubits, 1) * np.maximum(states - mass, 0),
+        between(cooling.blur) + _votes(_size(length), 1) * np.maximum(states - mass, 0),
         between(cooling.margin, cooling.margin_power),
         between(cooling.echo),
         between(cooling.memory),
         between(cooling.rate),
         cooling.insistence * done**2,
-        between(cooling.log_floor),
-        np.full(len(time), cooling.patience),
+        cooling.log_floor,
+        cooling.patience,
     )
-    return np.rint(ONE * np.stack(columns, 1)).astype(np.int64)
+    return np.rint(ONE * np.stack(np.broadcast_arrays(*columns), 1)).astype(np.int64)

@@ -1,0 +1,170 @@
+"""The method of Lazar et al., for comparison: two genetic searches, one after the other.
+
+The first picks a representation: a sign for every observable that spells the bits and lies close, in Hamming
+distance, to some state of each context. Those closest states are the palette. The second picks from the palette.
+The paper gives the crossover rate; the other settings were chosen here, to suit the method.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qstream.codec.search.board import Board, clean_board
+from qstream.codec.search.lanes import Lanes, emitted
+from qstream.codec.search.states import best_state, each_vote
+from qstream.codec.search.sweep import sweep
+from qstream.codec.search.tuning import usual_states
+from qstream.errors import InputError
+from qstream.jit import kernel
+
+CROSSOVER = 0.95
+POPULATION = 8
+MUTATIONS = 1.0  # expected flips in a child: the rate is this over the genome's length
+GENERATIONS = {"fast": (250, 25_000), "balanced": (1000, 100_000), "best": (1000, 400_000)}  # of each search
+STATE_PENALTY = 1.75  # in wrong observables; it gives about the paper's number of states
+_UNIT = 8  # a sign's size in the field, and the sweep's step: so the sweep rounds nothing
+
+
+@kernel
+def _breed(
+    parents: np.ndarray,
+    cost: np.ndarray,
+    children: np.ndarray,
+    origin: np.ndarray,
+    mutations: float,
+    rng: np.random.Generator,
+) -> None:
+    """The best parent survives. The other children come from roulette selection, one-point crossover and mutation."""
+    size, length = parents.shape
+    wheel = np.cumsum(cost.max() - cost + 1e-9)
+    for child in range(size):
+        first = second = np.argmin(cost)
+        if child:
+            first, second = np.sum(wheel < rng.random() * wheel[-1]), np.sum(wheel < rng.random() * wheel[-1])
+        cut = np.uint64(rng.random() * length if rng.random() < CROSSOVER else length)
+        genes, head, tail = children[child], parents[first], parents[second]
+        for gene in range(cut):
+            genes[gene] = head[gene]
+        for gene in range(cut, np.uint64(length)):
+            genes[gene] = tail[gene]
+        origin[child] = first
+        for _ in range(rng.poisson(mutations) if child else 0):
+            genes[int(rng.random() * length)] ^= 1
+
+
+def _evolve(
+    population: np.ndarray,
+    judge: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+    generations: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The fittest genome at the end. `judge(children, parents, origin)` gives costs; the first parents are all zero."""
+    spare, origin = np.zeros_like(population), np.arange(len(population))
+    cost = judge(population, spare, origin)
+    for _ in range(generations):
+        _breed(population, cost, spare, origin, MUTATIONS, rng)
+        population, spare = spare, population
+        cost = judge(population, spare, origin)
+    return population[cost.argmin()]
+
+
+@kernel
+def _represent(board: Board, genes: np.ndarray) -> None:
+    """A gene gives the first sign of its pair, and the bit then gives the second."""
+    for pair in range(len(genes)):
+        board.field[4 * pair] = _UNIT * (1 - 2 * genes[pair])
+        board.field[4 * pair + 2] = _UNIT * (1 - 2 * (genes[pair] ^ board.bits[pair]))
+
+
+@kernel
+def _distances(board: Board, population: np.ndarray) -> np.ndarray:
+    """Σ over contexts of the Hamming distance to the closest state, up to a constant, and without the generators."""
+    cost = np.zeros(len(population))
+    for one in range(len(population)):
+        _represent(board, population[one])
+        agreement = 0
+        for trit in range(3):
+            sweep(board, trit, _UNIT)
+            for lane in range(len(board.scores)):
+                agreement += board.scores[lane] * (lane & 31 < 27)
+        cost[one] = -agreement / (2 * _UNIT)
+    return cost
+
+
+@emitted
+def _add_votes(board: Any, sums: Any, context: Lanes, value: Lanes, sign: Lanes) -> None:
+    for observable, vote in each_vote(board, context, value):
+        sums.store(observable, sums.load(observable) + vote * sign)
+
+
+@kernel
+def _mismatches(
+    board: Board,
+    palette: np.ndarray,
+    signs: np.ndarray,
+    children: np.ndarray,
+    parents: np.ndarray,
+    origin: np.ndarray,
+    sums: np.ndarray,
+    parent_sums: np.ndarray,
+) -> np.ndarray:
+    """For each child, [observables that miss their sign, a tie counting half; states]. Sums start from a parent's."""
+    found = np.zeros((2, len(children)))
+    for child in range(len(children)):
+        genes, inherited = children[child], parents[origin[child]]
+        own, start = sums[child], parent_sums[origin[child]]
+        for observable in range(len(own)):
+            own[observable] = start[observable]
+        for block in range(0, len(genes), 512):
+            first, end, changed = np.uint64(block), np.uint64(min(block + 512, len(genes))), np.int8(0)
+            for context in range(first, end):
+                changed = np.int8(changed | genes[context] ^ inherited[context])
+            for context in range(first, end if changed else first):
+                if genes[context] != inherited[context]:
+                    _add_votes(board, own, context, palette[context], genes[context] - inherited[context])
+        misses = states = np.int32(0)
+        for observable in range(len(signs)):
+            agreement = np.int16(own[observable] * signs[observable])
+            misses = np.int32(misses + (agreement < 0) + (agreement <= 0))
+        for gene in range(len(genes)):
+            states = np.int32(states + genes[gene])
+        found[0, child], found[1, child] = misses / 2, states
+    return found
+
+
+@kernel
+def _palette(board: Board) -> np.ndarray:
+    values = np.empty(2 * 3 ** len(board.qubits), np.int64)
+    for context in range(len(values)):
+        values[context] = best_state(board, context) & 65535
+    return values
+
+
+def genetic_search(
+    bits: np.ndarray, qubits: int, effort: str, max_states: int | None, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Contexts and values of the selection. A budget takes the place of the penalty on each state."""
+    if qubits > 10:
+        raise InputError(f'method "paper" would take hours at {qubits} qubits. Use at most 10, or the default method.')
+    if not len(bits):
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    rng, board = np.random.default_rng(seed), clean_board(bits, qubits)
+    representing, selecting = GENERATIONS[effort]
+
+    population = rng.integers(2, size=(POPULATION, len(bits)), dtype=np.int8)
+    _represent(board, _evolve(population, lambda children, *_: _distances(board, children), representing, rng))
+    palette, signs = _palette(board), np.sign(board.field[: 4 * len(bits) : 2])
+
+    limit, penalty = (len(palette), STATE_PENALTY) if max_states is None else (min(max_states, len(palette)), 0)
+    sums = list(np.zeros((2, POPULATION, 3**qubits), np.int16))
+
+    def judge(children: np.ndarray, parents: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        sums.reverse()
+        misses, states = _mismatches(board, palette, signs, children, parents, origin, *sums)
+        return misses + penalty * states + np.maximum(states - limit, 0) * 2 ** (qubits - 3)
+
+    population = np.zeros((POPULATION, len(palette)), np.int8)
+    population[:, : min(limit, round(usual_states(len(bits))))] = 1
+    context = np.flatnonzero(_evolve(rng.permuted(population, axis=1), judge, selecting, rng))[:limit]
+    return context, palette[context]
