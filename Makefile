@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 .PHONY: run test lint benchmark
 
 run: .venv/installed
-	$(BIN)/qstream run --selection paper --events 3000 --rate 50 --out runs/demo-$$(date +%Y%m%d-%H%M%S) $(FLAGS)
+	$(BIN)/qstream run --selection paper --events 6000 --rate 100 --out runs/demo-$$(date +%Y%m%d-%H%M%S) $(FLAGS)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(FLAGS)

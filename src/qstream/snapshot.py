@@ -114,9 +114,15 @@ class Snapshot(TypedDict):
     chip: Chip | None
     event: ShownEvent | None
     history: list[Sample]
+    unreadable: list[str]  # a message for each file that could not be read
 
 
 def summary_of(snapshot: Snapshot) -> dict[str, Any]:
     """The part of a snapshot that closes a run."""
     facts = {"state": snapshot["state"], "backend": snapshot["backend"], "billed": snapshot["billed"]}
-    return {**facts, **snapshot["totals"], "classifiers": snapshot["scores"]["overall"]}
+    return {
+        **facts,
+        **snapshot["totals"],
+        "classifiers": snapshot["scores"]["overall"],
+        "unreadable": snapshot["unreadable"],
+    }

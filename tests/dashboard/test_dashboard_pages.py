@@ -81,6 +81,10 @@ def test_the_page_says_when_its_server_is_gone_and_finds_the_next(tab, served, m
     with tab.page.expect_request(served.url):  # another qstream may have other panels
         monkeypatch.setattr(routes, "__version__", "999")
         served.snapshot = running(11)
+    # Chromium can hang when a page is closed in mid-reload, so the reloading is ended first.
+    monkeypatch.undo()
+    served.snapshot = running(12)
+    tab.wait_for("events", "480")
 
 
 def test_an_open_page_learns_how_its_run_ended(tab, served, monkeypatch):

@@ -21,7 +21,9 @@ def test_a_killed_run_has_a_report_that_says_so(run):
 
 
 def test_input_that_was_skipped_is_named(run):
-    (run / "summary.json").write_text(json.dumps({"format_version": 1, "unreadable": ["cut.parquet is truncated"]}))
+    saved = json.loads((run / "snapshot.json").read_text())
+    saved["snapshot"]["unreadable"] = ["cut.parquet is truncated"]
+    (run / "snapshot.json").write_text(json.dumps(saved))
     html = write_report(run).read_text("utf-8")
     assert ">unreadable input</mark>" in html
     assert "<dd>cut.parquet is truncated" in html

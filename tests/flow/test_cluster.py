@@ -21,7 +21,7 @@ def test_workers_join_and_leave_over_tls_and_a_lost_cluster_stops_the_run_resuma
     tls = [f"--tls-{name}={pem}" for name in ("ca-file", "cert", "key")]
     command = (*STREAM, "--events=2000", "--out", out)
     with OutsideCluster(tmp_path, flags=[*tls, "--protocol=tls"]) as cluster:
-        assert "cannot reach" in call(*command, "--scheduler", cluster.address, expect=2).err
+        assert "--tls" in call(*command, "--scheduler", cluster.address, expect=2).err
         remote = (*command, "--scheduler", cluster.address, *tls, "--rate=30")
         with start(*remote, "--worker-timeout=2") as stream:
             stream.until(lambda: stored(out))

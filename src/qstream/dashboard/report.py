@@ -20,9 +20,8 @@ def write_report(run: Path, out: Path | None = None) -> Path:
         run / "settings.json", f"{run} is not a run folder: it has no settings.json. Name a run's --out"
     )
     saved = _read(run / "snapshot.json", f"{run} has no snapshot.json yet: let its run start, or run it again")
-    summary = _read(run / "summary.json", "") if (run / "summary.json").exists() else {}
     try:
-        snapshot = saved["snapshot"] | {"unreadable": summary.get("unreadable", [])}
+        snapshot = saved["snapshot"]
         view = view_of(snapshot, judge(snapshot, age_s=None), live=False)
         settings = {name: value for name, value in description["settings"].items() if value is not None}
         appendix = {"Settings": settings, "Versions": dict(description["versions"])}

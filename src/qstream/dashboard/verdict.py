@@ -69,7 +69,7 @@ def _warnings(snapshot: Snapshot) -> list[str]:
         for status in ("corrupt", "rejected")
         if (number := totals["events"].get(status))
     ]
-    if snapshot.get("unreadable"):
+    if snapshot["unreadable"]:
         found.append("unreadable input")
     if snapshot["state"] in FLOWING:
         if not snapshot["workers"]:

@@ -44,7 +44,6 @@ def view_of(snapshot: Snapshot, verdict: Verdict, live: bool) -> View:
     template, chip, dask_url = templates.get_template("panels.html"), snapshot["chip"], snapshot["dask_url"] or ""
     flowing = live and snapshot["state"] not in ENDED
     facts: dict[str, Any] = {
-        "unreadable": [],
         **snapshot,
         "parts": templates.get_template("parts.html").module,
         "verdict": verdict,

@@ -93,7 +93,7 @@ class Attempt:
 
     async def _describe(self, snapshot: Snapshot) -> dict[str, Any]:
         self._publish(snapshot)
-        return await self._kit.lanes["store"](self._kit.store.describe, snapshot, self._kit.feed.unreadable)
+        return await self._kit.lanes["store"](self._kit.store.describe, snapshot)
 
     def _publish(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
@@ -134,6 +134,7 @@ class Attempt:
             "dask_url": kit.cluster.dashboard_url,
             "expected_events": min(limits, default=None),
             "totals": {**kit.store.totals, **running},
+            "unreadable": kit.store.with_earlier(kit.feed.unreadable),
             "chip": kit.backend.chip(),
         }
         busy_s = {name: kit.cluster.busy_s[name] + (name in kit.lanes and kit.lanes[name].busy_s) for name in STAGES}

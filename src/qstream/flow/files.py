@@ -14,13 +14,18 @@ from qstream.errors import QstreamError
 def write_whole(path: Path, data: Any) -> None:
     draft = path.with_name(f".{path.name}.tmp")  # Parquet readers pass over names that start with a dot
     try:
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        write_lasting(draft, data)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_lasting(path: Path, data: Any) -> None:
+    """Returns once the file would survive a power cut."""
+    with path.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)

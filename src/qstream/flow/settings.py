@@ -38,7 +38,7 @@ class Settings:
     columns: Mapping[str, str] | None = _setting(None, dict, "name a column, as in x=pos_x; repeatable", fixed=True)
     encoding: str | None = _setting(None, str, "of text inputs, where it cannot be told", fixed=True)
     decimal: str | None = _setting(
-        None, str, "the decimal mark, where it cannot be told", choices=(".", ","), metavar="MARK", fixed=True
+        None, str, "the decimal mark, where it cannot be told", choices=("comma", "point"), fixed=True
     )
     kafka: Mapping[str, Any] | None = field(default=None, repr=False, metadata={"kind": dict})  # holds credentials
 

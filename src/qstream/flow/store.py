@@ -1,4 +1,4 @@
-"""Commits: rows go into the Parquet parts, then the journal says that they count."""
+"""Commits: rows are drafted as Parquet, the journal says that they count, and then they show."""
 
 import copy
 import json
@@ -62,27 +62,25 @@ class Store:
         for decoded in done.groups:
             add_group(totals, decoded, self._qubits)
         with writing_to(self._path):
-            self._parts["states"].append(pa.concat_tables(tables.state_rows(d, self._qubits) for d in done.groups))
-            growth = self._parts["events"].append(tables.event_rows(done))
+            self._parts["states"].draft(pa.concat_tables(tables.state_rows(d, self._qubits) for d in done.groups))
+            growth = self._parts["events"].draft(tables.event_rows(done))
             totals["parquet_bits"] += 8 * sum(growth[name] for name in HIT_FIELDS)
             checkpoint = {
                 "cursor": done.groups[-1].group.cursor,
                 "totals": totals,
                 "parts": {name: parts.position for name, parts in self._parts.items()},
-                "unreadable": self._with_earlier(unreadable),
+                "unreadable": self.with_earlier(unreadable),
             }
             self._journal.commit(checkpoint, done.classifier_state, sum(totals["events"].values()))
-        self._checkpoint = checkpoint
+            self._checkpoint = checkpoint
+            for parts in self._parts.values():
+                parts.publish()
 
-    def describe(self, snapshot: Snapshot, unreadable: list[str]) -> dict[str, Any]:
+    def describe(self, snapshot: Snapshot) -> dict[str, Any]:
         """Write what is derived from the journal and the monitor, and return the summary."""
         if "summary" in self._checkpoint:  # a finished run stays as it is until it gets more events
             return self._checkpoint["summary"]
-        summary = {
-            "format_version": FORMAT_VERSION,
-            **summary_of(snapshot),
-            "unreadable": self._with_earlier(unreadable),
-        }
+        summary = {"format_version": FORMAT_VERSION, **summary_of(snapshot)}
         with writing_to(self._path):
             write_json(self._path / "summary.json", summary)
             write_json(self._path / "snapshot.json", {"format_version": FORMAT_VERSION, "snapshot": snapshot}, None)
@@ -94,5 +92,6 @@ class Store:
         checkpoint = self._checkpoint | {"unreadable": summary["unreadable"], "summary": summary}
         self._journal.commit(checkpoint, None, self.position.events)
 
-    def _with_earlier(self, unreadable: list[str]) -> list[str]:
+    def with_earlier(self, unreadable: list[str]) -> list[str]:
+        """The feed's messages about unreadable files, after those of earlier attempts."""
         return list(dict.fromkeys([*self._checkpoint["unreadable"], *unreadable]))

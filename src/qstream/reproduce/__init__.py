@@ -1,0 +1,1 @@
+"""The paper's experiment, run with its encoder and with ours."""
