@@ -121,6 +121,8 @@ def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> E
     except KeyboardInterrupt:
         if console.last:
             _print_summary(summary_of(console.last), arguments)
+        else:
+            log.warning("Interrupted before anything was read")
         raise
     _print_summary(summary, arguments)
     for message in summary["unreadable"]:

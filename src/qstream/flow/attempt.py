@@ -1,6 +1,7 @@
 """One attempt at a run: feed the graph, watch it, and end it by a drain, a stop or a failure."""
 
 import asyncio
+import itertools
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -85,11 +86,12 @@ class Attempt:
         return self._kit.window.oldest_stage() not in ("classify", "store")
 
     async def _report(self) -> None:
-        while True:
-            await self._describe(self._live_snapshot())
-            for _ in range(_DESCRIBE_EVERY):
-                await asyncio.sleep(SAMPLE_EVERY_S)
+        for sample in itertools.count():
+            if sample % _DESCRIBE_EVERY:
                 self._publish(self._live_snapshot())
+            else:
+                await self._describe(self._live_snapshot())
+            await asyncio.sleep(SAMPLE_EVERY_S)
 
     async def _describe(self, snapshot: Snapshot) -> dict[str, Any]:
         self._publish(snapshot)
@@ -104,17 +106,20 @@ class Attempt:
         return self._snapshot("draining" if draining else "running", self._waiting_for())
 
     def _waiting_for(self) -> str:
+        """The dashboard reads the stage from these words."""
         kit, window = self._kit, self._kit.window
+        oldest, encoding = window.oldest_stage(), len(window.groups_in("encode"))
         if not kit.cluster.workers:
-            return "Dask workers"
-        # A full window is held by its oldest group; otherwise a feed that must wait is held by the encoders.
-        stage = window.oldest_stage() if window.full or window.closed else "encode" if window.pressed else None
-        if stage is None and kit.settings.paid and window.oldest_stage() == "measure":
-            stage = "measure"
-        if stage == "measure" and not kit.settings.paid and window.groups_in("encode"):
-            stage = "encode"  # simulated jobs share the encoders' workers
-        causes = {"encode": "the encoders", "measure": kit.runner.waiting_for(), "classify": "the classifier"}
-        cause = "the feed" if stage is None else causes.get(stage, "the disk")
+            cause = "Dask workers"
+        elif oldest == "measure" and kit.settings.paid:
+            cause = kit.runner.waiting_for()
+        elif encoding >= kit.cluster.threads + (not window.closed):  # work is queueing for the workers
+            cause = "the encoders"
+        elif oldest and (window.full or window.closed):  # the oldest group holds up all the others
+            causes = {"encode": "the encoders", "measure": kit.runner.waiting_for(), "classify": "the classifier"}
+            cause = causes.get(oldest, "the disk")
+        else:
+            cause = "the feed"
         return cause + ("; the feed is paused" if window.full and not window.closed else "")
 
     def _snapshot(self, state: str, waiting_for: str) -> Snapshot:
