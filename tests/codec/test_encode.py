@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qstream.codec import EFFORTS, decode_bits, encode, encode_bits, frame_bits
+from qstream.codec import EFFORTS, decode_bits, decode_frames, encode, encode_bits, frame_bits
 from qstream.codec.search.strategy import search
 from qstream.errors import InputError, QstreamError
 
@@ -39,6 +40,16 @@ def test_frames_come_back_exact(name):
 def test_any_bits_come_back_exact(qubits, effort, bits, seed):
     bits = bits[: frame_bits(qubits)]
     assert decode_bits(encode_bits(bits, qubits, effort, seed=seed)).tolist() == bits
+
+
+@pytest.mark.parametrize("qubits", [4, 8])
+def test_every_tiny_frame_is_finished_at_the_first_attempt(qubits):
+    """Here one state can vote on both observables of a pair, which can trap a greedy search in a cycle."""
+    for length in range(1, 8):
+        for seed, bits in enumerate(itertools.product((0, 1), repeat=length)):
+            context, value = search(np.array(bits, np.int8), qubits, "fast", None, seed, 0)
+            assert len(context) <= 2 * length + 4
+            assert tuple(decode_frames(context, value, [0, len(context)], [length], qubits)) == bits
 
 
 @st.composite

@@ -64,7 +64,7 @@ def test_the_shortlist_holds_each_lanes_best_context_that_is_not_barred():
 
 @pytest.mark.parametrize("qubits", [4, 6, 8, 10])
 def test_placing_states_keeps_the_sums_and_the_field_true(qubits):
-    bits, count = random_bits(qubits), 9
+    bits, count = random_bits(qubits), qubits
     tables, pace = tuning.budget_plan(qubits, len(bits), "fast", count)
     board = clean_board(bits, qubits)
     placed, wrong = place_states(board, len(bits), np.repeat(tables[:1], len(tables), 0), pace, 0, 5)

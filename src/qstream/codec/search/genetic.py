@@ -141,10 +141,16 @@ def _palette(board: Board) -> np.ndarray:
     return values
 
 
+def _soft_wall(states: np.ndarray, limit: int) -> np.ndarray:
+    """A penalty that steepens towards a budget. At a hard wall, single mutations could not trade states."""
+    width = max(2, limit / 60)
+    return width * np.exp(np.minimum((states - limit) / width + 1.5, 50))
+
+
 def genetic_search(
     bits: np.ndarray, qubits: int, effort: str, max_states: int | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Contexts and values of the selection. A budget takes the place of the penalty on each state."""
+    """Contexts and values of the selection."""
     if qubits > 10:
         raise InputError(f'method "paper" would take hours at {qubits} qubits. Use at most 10, or the default method.')
     if not len(bits):
@@ -156,13 +162,13 @@ def genetic_search(
     _represent(board, _evolve(population, lambda children, *_: _distances(board, children), representing, rng))
     palette, signs = _palette(board), np.sign(board.field[: 4 * len(bits) : 2])
 
-    limit, penalty = (len(palette), STATE_PENALTY) if max_states is None else (min(max_states, len(palette)), 0)
+    limit = len(palette) if max_states is None else min(max_states, len(palette))
     sums = list(np.zeros((2, POPULATION, 3**qubits), np.int16))
 
     def judge(children: np.ndarray, parents: np.ndarray, origin: np.ndarray) -> np.ndarray:
         sums.reverse()
         misses, states = _mismatches(board, palette, signs, children, parents, origin, *sums)
-        return misses + penalty * states + np.maximum(states - limit, 0) * 2 ** (qubits - 3)
+        return misses + STATE_PENALTY * (states if max_states is None else _soft_wall(states, limit))
 
     population = np.zeros((POPULATION, len(palette)), np.int8)
     population[:, : min(limit, round(usual_states(len(bits))))] = 1

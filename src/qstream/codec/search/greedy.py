@@ -22,6 +22,7 @@ class Pace(NamedTuple):
 
 
 _INSISTENT_STAGES = 4
+_FEW_WRONG = 16
 
 
 def _table_entry(board: Any, sums: Lanes, bits: Lanes) -> Lanes:
@@ -79,6 +80,19 @@ def break_symmetry(board: Board, length: int, seed: int) -> None:
 
 
 @kernel(_nrt=False)
+def _mend_one_side_only(board: Board, length: int) -> None:
+    """Ward votes off the firmer observable of each wrong pair that one state could vote on twice (every third pair).
+
+    The field rates the two votes apart, so it would praise a state that turns both signs and mends nothing, for ever.
+    """
+    for pair in range(1, length, 3):
+        first, second = board.sums[2 * pair], board.sums[2 * pair + 1]
+        if first * second * (1 - 2 * board.bits[pair]) <= 0:
+            firm = 2 * pair + (abs(second) > abs(first))
+            board.field[2 * firm], board.field[2 * firm + 1] = 0, -abs(board.field[2 * (firm ^ 1)]) - 1
+
+
+@kernel(_nrt=False)
 def place_states(board: Board, length: int, tables: np.ndarray, pace: Pace, count: int, seed: int) -> tuple[int, int]:
     """Extend the board's first `count` states. Returns how many there are then, and how many bits are still wrong."""
     for state in range(count):
@@ -95,6 +109,8 @@ def place_states(board: Board, length: int, tables: np.ndarray, pace: Pace, coun
         table, batch = tables[stage], max(1, int(pace.last + (pace.first - pace.last) * left + 0.5))
         if stage != stage_before or insisting:
             _refresh_field(board, table)
+        if wrong <= _FEW_WRONG:
+            _mend_one_side_only(board, length)
         if count == 0:
             break_symmetry(board, length, seed)
             stage, batch = -1, (batch + 3) // 4

@@ -42,25 +42,26 @@ def search(
     bits: np.ndarray, qubits: int, effort: str, max_states: int | None, seed: int, attempt: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Contexts and values of states that spell the bits, or that come as near as the budget allows."""
-    most, length, rounds = most_states(qubits), len(bits), tuning.ROUNDS[qubits]
+    most, length = most_states(qubits), len(bits)
     limit = most if max_states is None else min(int(max_states), most)
     if not length or not limit:
         return np.zeros(0, np.int32), np.zeros(0, np.int32)
     restarts = _RESTARTS.get(qubits, 1) if effort == "best" else 1
+    rounds = tuning.ROUNDS.get(qubits, 0) if effort == "best" else 0
     seeds = [zlib.crc32(f"{seed} {attempt} {restart}".encode()) for restart in range(restarts)]
 
     plan = tuning.exact_plan(qubits, length, effort, limit, attempt)
     best = min((_greedy(bits, qubits, plan, start) for start in seeds), key=_Result.rank)
-    if effort == "best":
-        aim = tuning.EXACT_AIM[qubits] * (tuning.usual_states(length) if best.wrong else len(best.context))
+    if rounds:
+        aim = tuning.aimed_states(length, most if best.wrong else len(best.context))
         if aim < 1.05 * limit:
-            schedule = tuning.schedule(length, min(aim, limit), tuning.EXACT_COOLING, rounds)
+            schedule = tuning.schedule(length, min(aim, limit), tuning.exact_cooling(length), rounds)
             best = min(best, _believed(bits, qubits, schedule, _STATE_WORTH, plan, seeds[0]), key=_Result.rank)
 
     if best.wrong and max_states is not None:
         plan = tuning.budget_plan(qubits, length, effort, limit)
         best = min(best, *(_greedy(bits, qubits, plan, start) for start in seeds), key=_Result.rank)
-        if effort == "best":
+        if rounds:
             schedule = tuning.schedule(length, limit, tuning.BUDGET_COOLING, rounds)
             best = min(best, _believed(bits, qubits, schedule, 3 * ONE, plan, seeds[0]), key=_Result.rank)
     return best.context, best.value

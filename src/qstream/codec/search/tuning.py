@@ -1,4 +1,4 @@
-"""The searches' settings. They were fitted to random frames by an evolution strategy, and only rounded since."""
+"""The searches' settings, fitted to random frames: closely at 8 qubits, roughly at the other sizes."""
 
 import math
 from functools import lru_cache
@@ -16,13 +16,13 @@ _EXACT = {
     6: Recipe(blur=(0.1, 0.76, 0.94), margin=(0.4, 1.0, 1.3), caution=(0.9, 0.25, 1)),
     8: Recipe(blur=(0.1, 1.9, 0.83), margin=(0.45, 0.55, 1.2), caution=(0.98, 0.85, 1)),
     10: Recipe(blur=(0.2, 4.3, 0.9), margin=(0.6, 1.3, 1), caution=(1.0, 0.6, 1)),
-    12: Recipe(blur=(0.5, 7.6, 0.82), margin=(1.8, 2.4, 1), caution=(1.0, 0.6, 1)),
+    12: Recipe(blur=(0.4, 7.6, 0.82), margin=(1.6, 2.4, 1), caution=(1.06, 0.6, 1)),
 }
 
 # The share of the frame's states that one sweep places, at the start and at the end.
 _BATCH = {"fast": (0.065, 0.009), "balanced": (0.026, 0.0045), "best": (0.01, 0.002)}
 
-ROUNDS = {4: 200, 6: 1500, 8: 3000, 10: 600, 12: 100}  # of message passing
+ROUNDS = {4: 200, 6: 1500, 8: 4000, 10: 600}  # of message passing, which loses to the greedy search at 12 qubits
 
 
 def _size(length: int) -> float:
@@ -68,6 +68,8 @@ def _budget_tables(qubits: int, size: float, share: float) -> np.ndarray:
 def exact_plan(qubits: int, length: int, effort: str, limit: int, attempt: int) -> tuple[np.ndarray, Pace]:
     """Greedy settings that aim at every bit."""
     size, states = _coarse_size(length), usual_states(length)
+    if size > 11:  # here smaller batches only take longer
+        effort = "fast"
     first, last = (part * states for part in _BATCH[effort])
     return _exact_tables(qubits, size, attempt), Pace(limit, False, first, last, 90 if 7 < size < 9 else 180)
 
@@ -97,17 +99,17 @@ class Cooling(NamedTuple):
 
 
 EXACT_COOLING = Cooling(
-    haste=2.5,
-    creep=0.13,
+    haste=2.4,
+    creep=0.11,
     overtime=0.5,
-    blur=(0.02, 0.12),
-    margin=(1.45, 0.07),
-    margin_power=1.35,
-    echo=(1.9, 1.2),
-    memory=(0.2, 0.69),
-    rate=(0.9, 2),
-    insistence=0.11,
-    patience=0.93,
+    blur=(0.01, 0.067),
+    margin=(1.77, 0.15),
+    margin_power=2,
+    echo=(2.05, 1.37),
+    memory=(0.17, 0.6),
+    rate=(0.63, 1.56),
+    insistence=0.117,
+    patience=0.925,
     log_floor=-30,
 )
 BUDGET_COOLING = Cooling(
@@ -124,7 +126,20 @@ BUDGET_COOLING = Cooling(
     patience=0,
     log_floor=-3,
 )
-EXACT_AIM = {4: 0.85, 6: 0.85, 8: 0.855, 10: 0.85, 12: 0.85}  # of the greedy search's count
+
+
+def exact_cooling(length: int) -> Cooling:
+    """Large frames need more damping: without it their messages swing and never settle."""
+    if _size(length) < 9:
+        return EXACT_COOLING
+    return EXACT_COOLING._replace(
+        overtime=0.3, blur=(0.1, 0.2), margin=(2.5, 0.3), echo=(1.7, 1.3), memory=(0.4, 0.75), rate=(0.8, 1)
+    )
+
+
+def aimed_states(length: int, greedy_states: int) -> float:
+    """What message passing can expect to need. The greedy search's count tells when the bits are easier than usual."""
+    return min((0.83 if 7 < _size(length) < 9 else 0.81) * usual_states(length), 0.85 * greedy_states)
 
 
 def schedule(length: int, states: float, cooling: Cooling, rounds: int) -> np.ndarray:
