@@ -1,0 +1,151 @@
+"""The encoder's states and speed: python benchmarks/encoder.py [efforts] [kinds] [budgets] [sizes] [start] [scaling]
+
+Times are process CPU time on one core, except for scaling, which needs two idle cores.
+"""
+
+import itertools
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from qstream.codec import EFFORTS, QUBITS, decode_bits, encode_bits, frame_bits
+
+SHARED = Path(os.environ.get("QSTREAM_SHARED", Path(__file__).parents[2] / "shared"))
+SPAWN = multiprocessing.get_context("spawn")
+
+
+def random_frames(count, qubits=8):
+    return np.random.default_rng(0).integers(2, size=(count, frame_bits(qubits)))
+
+
+def timed(function, argument):
+    start = time.process_time()
+    return function(argument), (time.process_time() - start) * 1e3
+
+
+def load_yardstick():
+    if not (SHARED / "yardstick.py").is_file():
+        print(f"no yardstick.py in {SHARED} (set QSTREAM_SHARED): speeds are given without it")
+        return None
+    sys.path.append(str(SHARED))
+    with tempfile.TemporaryDirectory() as cache:
+        numba.config.CACHE_DIR, before = cache, numba.config.CACHE_DIR  # its folder may be read-only
+        import yardstick
+
+        numba.config.CACHE_DIR = before
+        yardstick.encode(random_frames(1)[0])
+    return yardstick
+
+
+def efforts():
+    """Encoders take turns, a few frames at a time, so that a busy machine slows all of them alike."""
+    encoders = {effort: (partial(encode_bits, effort=effort), 11 if effort == "best" else 31) for effort in EFFORTS}
+    encoders["paper"] = partial(encode_bits, method="paper"), 3
+    for encoder, _ in encoders.values():
+        encoder([1])
+    if yardstick := load_yardstick():
+        encoders["yardstick"] = (lambda bits: yardstick.encode(bits)[0]), 31
+    rows = {name: [] for name in encoders}
+    frames = random_frames(31)
+    for first in range(0, len(frames), 8):
+        for name, (encoder, count) in encoders.items():
+            for bits in frames[:count][first : first + 8]:
+                found, ms = timed(encoder, bits)
+                right = np.nan if name == "yardstick" else np.mean(decode_bits(found) == bits)
+                rows[name].append((len(found), ms, right))
+    for name, measured in rows.items():
+        states, ms, right = np.median(measured, 0)
+        line = f"{name:10} {len(measured):2} frames {states:4.0f} states {ms:8.2f} ms"
+        if yardstick and name != "yardstick":
+            line += f" {np.median(rows['yardstick'], 0)[1] / ms:7.3f} times the yardstick's speed"
+        print(line if np.isnan(right) else f"{line}, {right:.1%} of bits right")
+
+
+def kinds():
+    noise = np.random.default_rng(0).random((11, 3280))
+    for name, frames in {
+        "30% ones": noise < 0.3,
+        "all zero": noise < 0,
+        "700 random bits": noise[:, :700] < 0.5,
+    }.items():
+        states = [np.median([len(encode_bits(bits, effort=effort)) for bits in frames]) for effort in EFFORTS]
+        print(f"{name:16}", *(f"{effort} {count:.0f} states" for effort, count in zip(EFFORTS, states)))
+
+
+def budgets():
+    for effort in EFFORTS:
+        for name, frames in {"random": random_frames(5), "all-zero": np.zeros((5, 3280))}.items():
+            right = [encode_bits(bits, 8, effort, 156, seed).accuracy for seed, bits in enumerate(frames)]
+            print(
+                f"156 states, {effort:8} {name:8} {np.median(right):.1%} of bits right (worst of 5: {min(right):.1%})"
+            )
+
+
+def peak_megabytes(encode, bits):
+    """On a new thread, which has to allocate its own arrays."""
+    tracemalloc.start()
+    with ThreadPoolExecutor(1) as fresh:
+        fresh.submit(encode, bits).result()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def sizes():
+    for qubits, effort in itertools.product(QUBITS, EFFORTS):
+        encode = partial(encode_bits, qubits=qubits, effort=effort)
+        frames = random_frames(1 if qubits == 12 else 3 if qubits == 10 or effort == "best" else 31, qubits)
+        encode([1])
+        states, ms = np.median([(len(found), ms) for found, ms in (timed(encode, bits) for bits in frames)], 0)
+        print(
+            f"{qubits:2} qubits {effort:8} {len(frames):2} frames {states:6.0f} states "
+            f"{states * qubits / frame_bits(qubits):.2f} qubits a bit {ms:9.2f} ms"
+            + (f" {peak_megabytes(encode, frames[0]):5.2f} MB" if effort == "fast" else ""),
+            flush=True,
+        )
+
+
+def start():
+    script = "import time; from qstream.codec import encode_bits; encode_bits([1]); print(time.process_time())"
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("first", "second"):
+            seconds = subprocess.check_output(
+                [sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": cache}
+            )
+            print(f"{name} start, up to one encoded frame: {float(seconds):.1f} s")
+
+
+def encode_many(count):
+    for bits in random_frames(count):
+        encode_bits(bits)
+
+
+def scaling():
+    """The quickest of many short rounds, which are the ones that had the cores to themselves."""
+    for name, pool in {"threads": ThreadPoolExecutor(2), "processes": ProcessPoolExecutor(2, SPAWN)}.items():
+        seconds = {1: [], 2: []}
+        with pool:
+            list(pool.map(encode_many, [100, 100]))
+            for workers in [1, 2] * 25:
+                begin = time.perf_counter()
+                list(pool.map(encode_many, [40] * workers))
+                seconds[workers].append(time.perf_counter() - begin)
+        print(f"two {name} encode {2 * min(seconds[1]) / min(seconds[2]):.2f} times as fast as one")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (efforts, kinds, budgets, sizes, start, scaling)}
+    if set(sys.argv[1:]) - set(parts):
+        sys.exit(__doc__)
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
