@@ -143,6 +143,9 @@ def main(folder: Path, events: int) -> None:
     )
     one = replay("--workers=1", f"--events={events // 2}")
     print(f"One worker: {one.hz:,.0f} events/s; two are {two.hz / one.hz:.2f} times as fast")
+    replay("--effort=best", "--events=10")
+    slow = [replay("--effort=best", "--events=200", f"--workers={count}").hz for count in (1, 2)]
+    print(f"  with --effort best, where the client needs no core of its own: {slow[1] / slow[0]:.2f} times")
     tenth = replay("--workers=2", f"--events={events // 10}")
     for run in (tenth, two):
         seconds = run.totals["elapsed_s"]

@@ -10,6 +10,8 @@ RUN pip install --no-cache-dir --constraint constraints.txt ".[kafka]" \
 
 # Numba compiles for the processor that it finds, so its cache is filled at run time.
 ENV NUMBA_CACHE_DIR=/tmp/numba OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+# Else Dask keeps its last 1,000 messages, with their arrays.
+ENV DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH=0
 USER 10001
 WORKDIR /data
 

@@ -16,6 +16,7 @@ from pathlib import Path
 from distributed import Security
 
 from qstream.errors import InputError, import_extra
+from qstream.flow.dask_options import quiet_dask
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -46,7 +47,7 @@ def throwaway_security(folder: Path) -> tuple[Security, list[str]]:
 def main() -> int:
     arguments = parse_arguments()
     jobqueue = import_extra("dask_jobqueue", "slurm", "The SLURM launcher")
-    with tempfile.TemporaryDirectory(prefix=".qstream-tls-", dir=Path.cwd()) as folder:
+    with tempfile.TemporaryDirectory(prefix=".qstream-tls-", dir=Path.cwd()) as folder, quiet_dask():
         security, tls_flags = throwaway_security(Path(folder))
         with jobqueue.SLURMCluster(
             cores=arguments.cores,

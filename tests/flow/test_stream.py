@@ -1,6 +1,7 @@
 """The whole graph from Python, on a shared cluster."""
 
 import asyncio
+import gc
 import itertools
 import threading
 import time
@@ -12,6 +13,7 @@ import pytest
 import qstream
 from qstream.flow.runners import SimulatedRunner
 from qstream.flow.store import Store
+from qstream.quantum.backend import Job
 from tests.harness import assert_same_sensors, random_events, rows, stored, summary, until
 
 
@@ -116,6 +118,21 @@ def test_a_stalled_backend_stops_the_reading(run, monkeypatch):
     assert paused[2] == paused[-1]
     assert result["state"] == "interrupted"
     assert [row["event_id"] for row in rows(run.out)] == list(range(paused[-1]))
+
+
+def test_nothing_keeps_finished_jobs_alive(tmp_path):
+    alive = []
+
+    def watch(snapshot):
+        if snapshot["state"] == "finished":
+            gc.collect()
+            alive.append(sum(type(thing) is Job for thing in gc.get_objects()))
+
+    gc.collect()
+    before = sum(type(thing) is Job for thing in gc.get_objects())
+    result = qstream.run(random_events(300), out=tmp_path, workers=1, batch_states=2000, on_snapshot=watch)
+    assert result["jobs"] > 20
+    assert alive[0] - before < 6
 
 
 def test_a_slow_feed_gets_each_result_before_it_sends_the_next(run):

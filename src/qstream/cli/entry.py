@@ -22,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # The client's arrays are small, and spinning BLAS threads would take cores from the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator keeps what each thread has freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     console = Console(as_json=arguments.log_format == "json")
     log.handlers, log.propagate = [console], False
     log.setLevel(logging.INFO)

@@ -2,11 +2,10 @@
 
 import asyncio
 import itertools
-import logging
 import secrets
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from time import monotonic, thread_time
 from typing import Any, TypeVar
@@ -16,13 +15,13 @@ from distributed import Client, KilledWorker, Security
 from distributed.client import FutureCancelledError
 
 from qstream.errors import InputError, QstreamError
+from qstream.flow.dask_options import quiet_dask
 from qstream.flow.local_cluster import LocalCluster
 from qstream.flow.settings import Settings, flag_of
 from qstream.flow.versions import refuse_other_versions
 
 T = TypeVar("T")
 SILENT_AFTER_S = 15.0  # three of Dask's slowest heartbeats
-_DASK_LOG = logging.getLogger("distributed")
 _WATCH_EVERY_S, _CONNECT_S, _CLOSE_S = 0.5, 20.0, 5.0
 
 
@@ -33,7 +32,7 @@ class Cluster:
         if not settings.scheduler:
             self._local = LocalCluster(settings.workers or CPU_COUNT, settings.qubits, settings.dashboard)
         self._client: Any = None
-        self._log_level = _DASK_LOG.level
+        self._closing = ExitStack()
         self._keys = (f"{run}{number:08x}" for run in [secrets.token_hex(4)] for number in itertools.count())
         self._heard: dict[str, tuple[float, float]] = {}  # by worker: its last heartbeat, and when that was noticed
         self._vetted: set[str] = set()
@@ -44,7 +43,7 @@ class Cluster:
         self.busy_s: dict[str, float] = defaultdict(float)  # the workers' CPU time, by task name
 
     async def start(self) -> None:
-        _DASK_LOG.setLevel(logging.CRITICAL)  # what matters is raised, and told once
+        self._closing.enter_context(quiet_dask())
         if self._local:
             await self._local.start()
         address = self._local.address if self._local else self._settings.scheduler
@@ -105,7 +104,7 @@ class Cluster:
                 await asyncio.wait_for(self._client.close(), _CLOSE_S)
         if self._local:
             await self._local.close()
-        _DASK_LOG.setLevel(self._log_level)
+        self._closing.close()
 
     async def _unwrap(self, name: str, result: asyncio.Future[Any]) -> Any:
         try:

@@ -9,7 +9,6 @@ from qstream.events.batch import EventBatch
 from qstream.flow.encoding import States
 from qstream.flow.feeds.base import Cursor
 from qstream.payload.records import Bits, Integers
-from qstream.quantum.voting import Tally
 from qstream.snapshot import Scores
 
 
@@ -37,7 +36,7 @@ class Encoded:
 class Decoded:
     group: Group
     states: States
-    tally: Tally
+    counts: tuple[Integers, NDArray[np.uint16], NDArray[np.uint32]]  # as `Tally.counts` gives them
     exact: NDArray[np.bool_]  # by frame
     rounds: NDArray[np.uint8]  # by frame: how often it was measured
     events: EventBatch

@@ -11,7 +11,6 @@ import tempfile
 from collections import deque
 from time import monotonic
 
-import dask.config
 from distributed import Scheduler
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
@@ -31,10 +30,9 @@ class LocalCluster:
     async def start(self) -> None:
         # Without a named host, Dask's HTTP server listens on every interface.
         http = f"127.0.0.1:{8787 if self._dashboard and _is_free(8787) else 0}"
-        with dask.config.set({"distributed.worker.profile.enabled": False}):  # its sampling would take the GIL
-            self._scheduler = await Scheduler(
-                host="127.0.0.1", port=0, dashboard=self._dashboard, dashboard_address=http, allowed_failures=10
-            )
+        self._scheduler = await Scheduler(
+            host="127.0.0.1", port=0, dashboard=self._dashboard, dashboard_address=http, allowed_failures=10
+        )
         self.address = self._scheduler.address
         if self._dashboard:
             self.dashboard_url = f"http://127.0.0.1:{self._scheduler.http_server.port}/status"

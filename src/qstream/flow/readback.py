@@ -73,4 +73,4 @@ async def read_back(encoded: Encoded, jobs: Jobs, layout: Layout, qubits: int, l
         request = Request(group.number, round_number, wanted, states.context[wanted], states.value[wanted], avoid)
         await lane(decoder.learn, [await piece.answer for piece in paid + await jobs.ask(request)])
     events = await lane(decoder.events, group.original.without_entries(), layout)
-    return Decoded(group, states, decoder.tally, decoder.exact, decoder.rounds, events)
+    return Decoded(group, states, decoder.tally.counts(), decoder.exact, decoder.rounds, events)

@@ -62,7 +62,7 @@ def event_rows(commit: Classified) -> pa.Table:
 def state_rows(decoded: Decoded, qubits: int) -> pa.Table:
     group, states = decoded.group, decoded.states
     frames, by_frame = len(states.counts), offsets_of(states.counts)
-    by_state, outcomes, counts = decoded.tally.counts()
+    by_state, outcomes, counts = decoded.counts
     columns = [
         group.first_frame + np.arange(frames),
         np.full(frames, group.number),
@@ -71,8 +71,8 @@ def state_rows(decoded: Decoded, qubits: int) -> pa.Table:
         decoded.rounds,
         _lists(by_frame, states.context),
         _lists(by_frame, states.value),
-        _lists(by_frame, _lists(by_state, outcomes.astype(np.uint16))),
-        _lists(by_frame, _lists(by_state, counts.astype(np.uint32))),
+        _lists(by_frame, _lists(by_state, outcomes)),
+        _lists(by_frame, _lists(by_state, counts)),
     ]
     return pa.table(columns, schema=STATES)
 

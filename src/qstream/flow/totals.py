@@ -33,7 +33,7 @@ def add_group(totals: Totals, decoded: Decoded, qubits: int) -> None:
     totals["qubits"] += states * qubits
     totals["context_bits"] += context_bits(states, qubits)
     totals["length_bits"] += len(lengths) * int(lengths.max()).bit_length()
-    totals["shots"] += int(decoded.tally.shots)
+    totals["shots"] += int(decoded.counts[2].sum())
 
     original = _entries(decoded.group.original.take(events.ok))
     x, y, z, charge, time = np.abs(_entries(events) - original)

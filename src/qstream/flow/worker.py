@@ -1,12 +1,16 @@
 """A local Dask worker: `python -m qstream.flow.worker ADDRESS SCRATCH QUBITS`. It ends with its standard input."""
 
 import asyncio
-import logging
 import os
 import shutil
 import signal
 import sys
 import threading
+
+from distributed import Worker
+
+from qstream.flow.dask_options import quiet_dask
+from qstream.flow.encoding import encode_frames
 
 
 def _end_with_parent(scratch: str) -> None:
@@ -18,11 +22,6 @@ def _end_with_parent(scratch: str) -> None:
 
 
 async def _serve(address: str, scratch: str, qubits: int) -> None:
-    from distributed import Worker
-
-    from qstream.flow.encoding import encode_frames
-
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a task's error reaches the client anyway
     async with Worker(
         address, nthreads=1, memory_limit=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", local_directory=scratch
     ) as worker:
@@ -36,4 +35,5 @@ if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, args=[sys.argv[2]], daemon=True).start()
-    asyncio.run(_serve(sys.argv[1], sys.argv[2], int(sys.argv[3])))
+    with quiet_dask():
+        asyncio.run(_serve(sys.argv[1], sys.argv[2], int(sys.argv[3])))

@@ -19,7 +19,7 @@ class Tally:
     def __init__(self, states: int) -> None:
         self.states = states
         self.shots = 0
-        self._state = np.empty(0, dtype=np.int64)  # by entry
+        self._state = np.empty(0, dtype=np.int32)  # by entry
         self._patch = np.empty(0, dtype=np.int16)
         self._starts = np.zeros(1, dtype=np.int64)  # of each entry's shots in _outcomes
         self._outcomes = np.empty(0, dtype=np.uint16)
@@ -31,7 +31,7 @@ class Tally:
             raise ValueError(f"{len(indices)} indices and {len(patch)} patches for outcomes of shape {outcomes.shape}")
         if len(indices) and not 0 <= indices.min() <= indices.max() < self.states:
             raise IndexError(f"indices from {indices.min()} to {indices.max()} in a tally of {self.states} states")
-        self._state = np.concatenate([self._state, indices], dtype=np.int64)
+        self._state = np.concatenate([self._state, indices], dtype=np.int32)
         self._patch = np.concatenate([self._patch, patch], dtype=np.int16)
         self._starts = np.concatenate([self._starts, self.shots + outcomes.shape[1] * np.arange(1, len(indices) + 1)])
         self._outcomes = np.concatenate([self._outcomes, outcomes.astype(np.uint16, copy=False).ravel()])
@@ -57,7 +57,7 @@ class Tally:
     def counts(self) -> tuple[NDArray[np.int64], NDArray[np.uint16], NDArray[np.uint32]]:
         """(offsets, outcome, count): state i gave outcome[k] count[k] times, for offsets[i] <= k < offsets[i + 1]."""
         count = self._count()
-        return count.offsets, count.outcome[: count.offsets[-1]], count.votes[: count.offsets[-1]]
+        return count.offsets, count.outcome, count.votes
 
     def _count(self) -> "_Count":
         if self._counted is None:
@@ -68,6 +68,8 @@ class Tally:
                 order, self._state, self._patch, self._starts, self._outcomes, votes,
                 count.offsets, count.outcome, count.votes, count.leader, count.lead, count.shots, count.backer,
             )  # fmt: skip
+            # Most shots agree, so most of the room that was made for them can go.
+            count.outcome, count.votes = (part[: count.offsets[-1]].copy() for part in (count.outcome, count.votes))
         return self._counted
 
 
@@ -77,15 +79,15 @@ class _Count:
         self.outcome = np.empty(shots, dtype=np.uint16)
         self.votes = np.empty(shots, dtype=np.uint32)
         self.leader = np.zeros(states, dtype=np.uint16)
-        self.lead = np.zeros(states, dtype=np.int64)
-        self.shots = np.zeros(states, dtype=np.int64)
+        self.lead = np.zeros(states, dtype=np.int32)
+        self.shots = np.zeros(states, dtype=np.int32)
         self.backer = np.full(states, -1, dtype=np.int16)
 
 
 @kernel
 def _count_votes(
     order: NDArray[np.intp],
-    entry_state: NDArray[np.int64],
+    entry_state: NDArray[np.int32],
     entry_patch: NDArray[np.int16],
     starts: NDArray[np.int64],
     outcomes: NDArray[np.uint16],
@@ -94,8 +96,8 @@ def _count_votes(
     seen: NDArray[np.uint16],
     seen_votes: NDArray[np.uint32],
     leader: NDArray[np.uint16],
-    lead: NDArray[np.int64],
-    shots: NDArray[np.int64],
+    lead: NDArray[np.int32],
+    shots: NDArray[np.int32],
     backer: NDArray[np.int16],
 ) -> None:
     """For each state: its histogram; leader = argmax; lead = first count - second; backer = the patch of the entry
