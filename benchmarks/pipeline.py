@@ -17,15 +17,23 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numba
 import numpy as np
 import psutil
 
 import qstream
+from qstream.events.batch import EventBatch
+from qstream.events.geometry import icecube_like, read_geometry
+from qstream.events.readers import ReadOptions, read_events
+from qstream.events.sensors import checked_sensors
+from qstream.events.simulator import Simulator
 from qstream.flow.cluster import Cluster
 from qstream.flow.encoding import encode_frames
+from qstream.payload import CompactLayout
 from qstream.quantum.backends import open_backend
 from qstream.quantum.cost import estimate_cost
 
+SHARED = Path(os.environ.get("QSTREAM_SHARED", Path(__file__).parents[2] / "shared"))
 TRIGGER_HZ = 3000
 EMPTY_PART_BYTES = 4000
 QSTREAM = [sys.executable, "-m", "qstream"]
@@ -72,11 +80,10 @@ def measure(folder: Path, *arguments: object) -> Measured:
 
 def yardstick() -> Callable[[], float]:
     """A call that gives the bits a second that one core of the yardstick encodes just now."""
-    shared = Path(os.environ.get("QSTREAM_SHARED", Path(__file__).parents[2] / "shared"))
-    if not (shared / "yardstick.py").exists():
-        raise SystemExit(f"skipped: no yardstick.py in {shared}; set QSTREAM_SHARED")
-    with mock.patch("numba.njit", partial(_uncached, __import__("numba").njit)):  # its folder is read-only
-        encode = runpy.run_path(str(shared / "yardstick.py"))["encode"]
+    if not (SHARED / "yardstick.py").exists():
+        raise SystemExit(f"skipped: no yardstick.py in {SHARED}; set QSTREAM_SHARED")
+    with mock.patch("numba.njit", partial(_uncached, numba.njit)):  # its folder is read-only
+        encode = runpy.run_path(str(SHARED / "yardstick.py"))["encode"]
     frames = np.random.default_rng(0).integers(2, size=(150, 3280))
     encode(frames[0])
 
@@ -122,12 +129,24 @@ def ceiling(folder: Path, archive: Path) -> tuple[float, float]:
     return summary["events"]["ok"] / summary["elapsed_s"], cpu / wall
 
 
+def print_bits_a_sensor() -> None:
+    folder = SHARED / "data/prometheus"
+    public = checked_sensors(EventBatch.concat(list(read_events(folder / "example_photons.parquet", ReadOptions()))))
+    for name, events, geometry in (
+        ("simulated", Simulator(selection="paper").sample(5000), icecube_like()),
+        ("Prometheus", public, read_geometry(folder / "icecube.geo")),
+    ):
+        known, unknown = (CompactLayout(g).pack(events)[2].sum() / len(events.x) for g in (geometry, None))
+        print(f"Bits a sensor, {name}: {known:.1f} with the geometry, {unknown:.1f} without")
+
+
 def main(folder: Path, events: int) -> None:
     archive = folder / "events.parquet"
     subprocess.run([*QSTREAM, "simulate", f"--events={events}", "--selection=paper", f"--out={archive}"], check=True)
     replay = partial(measure, folder, "replay", archive, "--no-dashboard")
     replay("--events=600")  # compiles whatever is not yet cached
     speed = yardstick()
+    print_bits_a_sensor()
 
     before, two, after = speed(), replay("--workers=2"), speed()
     ours, theirs = two.totals["payload_bits"] / two.totals["elapsed_s"], (before + after) / 2

@@ -102,8 +102,8 @@ def reproduce(arguments: Namespace, console: Console) -> Exit:
     folder = arguments.target or Path(time.strftime("runs/reproduce-%Y%m%d-%H%M%S"))
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is in use, and nothing is overwritten: choose a new or empty --out")
-    threads = settings.workers or os.cpu_count() or 1
-    results = run_experiment(settings, settings.events or 0, arguments.paper_events, threads)
+    workers = settings.workers or os.cpu_count() or 1
+    results = run_experiment(settings, settings.events or 0, arguments.paper_events, workers)
     print(comparison_text(results))
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)

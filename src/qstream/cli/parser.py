@@ -85,7 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     for flag, default, text in (
         ("--events", None, "to simulate; half set the cuts and half are encoded (default: 1,000)"),
         ("--paper-events", 60, "how many of those the paper's slow encoder gets (default: %(default)s)"),
-        ("--workers", None, "encoding threads (default: one a core)"),
+        ("--workers", None, "encoding processes (default: one a core)"),
     ):
         reproduce.add_argument(flag, type=int, default=default, metavar="N", help=text)
     reproduce.add_argument("--backend", metavar="NAME", help="a simulator (default: sim:fake_cairo)")

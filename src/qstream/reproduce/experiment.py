@@ -24,7 +24,7 @@ FEWEST_EVENTS = 20
 log = logging.getLogger("qstream")
 
 
-def run_experiment(settings: Settings, events: int, paper_events: int, threads: int) -> dict[str, Any]:
+def run_experiment(settings: Settings, events: int, paper_events: int, workers: int) -> dict[str, Any]:
     """Plain JSON. The paper's encoder is slow, so it gets only the first `paper_events` of the test half."""
     if events < FEWEST_EVENTS or paper_events < 1:
         raise InputError(f"the experiment needs --events {FEWEST_EVENTS} or more, and --paper-events 1 or more")
@@ -45,7 +45,7 @@ def run_experiment(settings: Settings, events: int, paper_events: int, threads: 
     arms = {}
     for name, count in (("qstream", tested), ("paper", min(paper_events, tested))):
         log.info("Encoding %d events with %s encoder", count, "the paper's" if name == "paper" else "qstream's")
-        trip = make_trip(list(frames[:count]), backend, name, settings.effort, settings.seed, threads)
+        trip = make_trip(list(frames[:count]), backend, name, settings.effort, settings.seed, workers)
         arms[name] = _judge(trip, frames[:count], batch.slice(0, count), model)
     return {
         "format_version": FORMAT_VERSION,

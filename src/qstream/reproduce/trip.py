@@ -1,8 +1,11 @@
 """Frames to states, through a noisy simulator and back, with either encoder."""
 
 import logging
-from concurrent.futures import ThreadPoolExecutor
+import signal
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from multiprocessing import get_context
 from time import monotonic, thread_time
 
 import numpy as np
@@ -34,21 +37,18 @@ class Trip:
     right_shots: float  # the share that gave the prepared value
 
 
-def make_trip(frames: list[Bits], backend: Simulator, method: str, effort: str, seed: int, threads: int) -> Trip:
-    def encode(frame: Bits) -> tuple[Selection, float]:
-        began = thread_time()
-        return encode_bits(frame, QUBITS, effort, seed=seed, method=method), thread_time() - began
-
+def make_trip(frames: list[Bits], backend: Simulator, method: str, effort: str, seed: int, workers: int) -> Trip:
     found, told_at = [], monotonic()
-    pool = ThreadPoolExecutor(threads)
+    # Processes, since the genetic search returns to Python in every generation. Ctrl-C is for this one alone.
+    pool = ProcessPoolExecutor(workers, get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN))
     try:
-        for result in pool.map(encode, frames):
+        for result in pool.map(partial(_encode, method=method, effort=effort, seed=seed), frames):
             found.append(result)
             if monotonic() - told_at > 10:
                 told_at = monotonic()
                 log.info("%d of %d events encoded", len(found), len(frames))
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(cancel_futures=True)
     states = States.concat([States(chosen.context, chosen.value, np.array([len(chosen)])) for chosen, _ in found])
     decoder = _measure(states, backend, seed)
 
@@ -62,6 +62,11 @@ def make_trip(frames: list[Bits], backend: Simulator, method: str, effort: str, 
     offsets, outcomes, votes = decoder.tally.counts()
     right_shots = float(votes[outcomes == np.repeat(states.value, np.diff(offsets))].sum() / votes.sum())
     return Trip(states.counts, seconds, spelt(states.value), spelt(decoder.tally.leaders()), shots, right_shots)
+
+
+def _encode(frame: Bits, method: str, effort: str, seed: int) -> tuple[Selection, float]:
+    began = thread_time()
+    return encode_bits(frame, QUBITS, effort, seed=seed, method=method), thread_time() - began
 
 
 def _measure(states: States, backend: Simulator, seed: int) -> Decoder:
