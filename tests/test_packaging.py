@@ -22,4 +22,5 @@ def test_the_wheel_runs_the_main_job_away_from_the_checkout_with_no_cache_in_its
     with Process(*command, cwd=tmp_path, env=env) as stream:
         stream.wait(0)
     assert summary(tmp_path / "run")["events"]["ok"] == 5
+    assert stream.err.count("Compiling") == 1
     assert list((tmp_path / "cache").rglob("*.nbi"))

@@ -1,9 +1,28 @@
 """One way to compile kernels: cached on disk, with the GIL released."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
+
+
+class _CompileNotice(event.Listener):
+    """Says once why a first run is slow. Loading from the cache is no compile event."""
+
+    told = False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self.told:
+            self.told = True
+            logging.getLogger("qstream").info("Compiling for this machine: some seconds, which later runs are spared")
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:

@@ -10,12 +10,15 @@ class Rate:
     """Measured from step to step of the count, so that it does not depend on where between two bursts it is read."""
 
     def __init__(self, now: float, count: int) -> None:
-        self._steps = deque([(now, count)])
+        self._start = (now, count)
+        self._steps = deque([self._start])
 
     def read(self, now: float, count: int) -> float:
         steps = self._steps
         if count != steps[-1][1]:
             steps.append((now, count))
+        if len(steps) > _FEWEST_STEPS and steps[0] == self._start:  # the wait for the first step was start-up
+            steps.popleft()
         while len(steps) > _FEWEST_STEPS and steps[-1][0] - steps[1][0] > _SPAN_S:
             steps.popleft()
         if len(steps) == 1:
