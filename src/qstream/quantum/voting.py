@@ -69,7 +69,8 @@ class Tally:
                 count.offsets, count.outcome, count.votes, count.leader, count.lead, count.shots, count.backer,
             )  # fmt: skip
             # Most shots agree, so most of the room that was made for them can go.
-            count.outcome, count.votes = (part[: count.offsets[-1]].copy() for part in (count.outcome, count.votes))
+            used = slice(count.offsets[-1])
+            count.outcome, count.votes = count.outcome[used].copy(), count.votes[used].copy()
         return self._counted
 
 
