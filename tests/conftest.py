@@ -28,6 +28,11 @@ def scheduler(tmp_path_factory):
         yield cluster.address
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold a timestamp, as gzip's do, and the test workers must agree on every id."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

@@ -38,7 +38,7 @@ def test_the_generated_array_resembles_icecube(shared):
     "content",
     [
         GEO.replace("\n", "\r\n").encode("utf-16"),
-        gzip.compress(GEO.encode("utf-8-sig")),
+        gzip.compress(GEO.encode("utf-8-sig"), mtime=0),
         ("Détecteur\n" + GEO).encode("cp1252"),
         GEO.upper().replace("\t", "  ").replace("\n", " \n\n"),
         GEO.replace(".", ","),

@@ -38,8 +38,8 @@ def test_a_code_page_passes_in_comments_and_needs_its_name_elsewhere(tmp_path):
 @pytest.mark.parametrize(
     ("content", "encoding", "message"),
     [
-        (gzip.compress(TEXT.encode())[:-6], None, "cut short"),
-        (gzip.compress(TEXT.encode())[:-8] + bytes(8), None, "damaged"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-6], None, "cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-8] + bytes(8), None, "damaged"),
         (TEXT.encode("utf-16")[:-1], None, "not valid utf-16"),
         (TEXT, "klingon", "unknown encoding"),
         (TEXT, "hex", "unknown encoding"),

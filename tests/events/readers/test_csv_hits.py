@@ -16,7 +16,7 @@ EXPECTED = [(7, 1, [(1.5, -2, -1450.125, 1.25, 10454.5), (3, 4, 5, 0.575, 1200)]
 NOTED = CLEAN.replace("\n", ",note\n")
 SAME = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "mark and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
     "Excel's Unicode text": CLEAN.replace(",", "\t").encode("utf-16"),
     "code page": NOTED.replace("note", "Größe").encode("cp1252"),

@@ -54,7 +54,7 @@ def test_a_half_written_file_waits(watch, folder, tmp_path, name):
 
 def test_documents_and_databases_look_whole_only_when_they_are(tmp_path, shared):
     event = json.loads(line(1))
-    wholes = [json.dumps(event).encode(), json.dumps([event] * 2, indent=1).encode(), gzip.compress(lines(1))]
+    wholes = [json.dumps(event).encode(), json.dumps([event] * 2, indent=1).encode(), gzip.compress(lines(1), mtime=0)]
     for data in [*wholes, (shared / "data/graphnet/prometheus-events.db").read_bytes()]:
         assert looks_whole(save(tmp_path / "a", data), None)
         for cut in range(1, len(data), 1 + len(data) // 200):
