@@ -1,11 +1,13 @@
 """Outside clusters: real `dask scheduler` and `dask worker` processes that share no folder with the client."""
 
+import logging
 import os
 import subprocess
 
 import pytest
 from distributed import Security
 
+from qstream.flow.dask_options import quiet_dask
 from tests.harness import OutsideCluster, call, rows, snapshot, start, stored
 
 STREAM = ("run", "--selection=paper", "--effort=fast", "--batch-age=1", "--no-dashboard")
@@ -40,6 +42,14 @@ def test_workers_join_and_leave_over_tls_and_a_lost_cluster_stops_the_run_resuma
             assert "lost the Dask scheduler" in stream.wait(1).err and "Traceback" not in stream.err
     call(*command, "--scheduler", scheduler)
     assert ids(out) == list(range(2000))
+
+
+def test_dask_logs_nothing_during_a_run_and_as_before_afterwards():
+    # The client's logger has its own level, and prints a traceback when its attempts to reconnect are cancelled.
+    logs = [logging.getLogger(name) for name in ("distributed.client", "distributed.core", "distributed.gc")]
+    with quiet_dask():
+        assert not any(log.isEnabledFor(logging.ERROR) for log in logs)
+    assert all(log.isEnabledFor(logging.WARNING) for log in logs)
 
 
 @pytest.mark.parametrize(

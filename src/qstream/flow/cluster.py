@@ -120,6 +120,8 @@ class Cluster:
             raise QstreamError(f"a Dask worker failed to {name}: {type(error).__name__}: {error}") from error
 
     async def _survey(self) -> None:
+        if self._client.status != "running":  # it has seen the scheduler go, and asking would only time out
+            raise self._scheduler_lost()
         try:
             answer = self._client.scheduler.identity(n_workers=-1)
             workers = (await asyncio.wait_for(answer, max(self._settings.worker_timeout, SILENT_AFTER_S)))["workers"]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import dask.config
+import distributed.config  # noqa: F401  (sets up the loggers)
 
 _OPTIONS = {
     "distributed.admin.low-level-log-length": 0,  # else the last 1,000 messages are kept, with their arrays
@@ -14,11 +15,14 @@ _OPTIONS = {
 
 @contextmanager
 def quiet_dask() -> Iterator[None]:
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(logging.CRITICAL)  # what matters is raised, and told once
+    """What matters is raised, and told once. Dask gives some of its loggers their own level, so each is silenced."""
+    names = [name for name in list(logging.root.manager.loggerDict) if name.partition(".")[0] == "distributed"]
+    levels = {log: log.level for log in map(logging.getLogger, names) if log.level}
+    for log in levels:
+        log.setLevel(logging.CRITICAL)
     try:
         with dask.config.set(_OPTIONS):
             yield
     finally:
-        log.setLevel(level)
+        for log, level in levels.items():
+            log.setLevel(level)
