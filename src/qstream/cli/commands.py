@@ -1,5 +1,6 @@
 """One function a command. Each imports what it needs when called, so that the others stay quick."""
 
+import gc
 import json
 import logging
 import math
@@ -16,7 +17,7 @@ from qstream.cli.console import Console, printable
 from qstream.cli.summary import estimate_text, summary_text
 from qstream.errors import InputError, QstreamError
 from qstream.flow.settings import Settings
-from qstream.snapshot import summary_of
+from qstream.snapshot import Snapshot, summary_of
 
 log = logging.getLogger("qstream")
 
@@ -116,14 +117,25 @@ def reproduce(arguments: Namespace, console: Console) -> Exit:
 def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> Exit:
     settings = {"dashboard": True} | gather_settings(arguments)
     Settings.of(settings).check_together()
+
+    def show(snapshot: Snapshot) -> None:
+        if not gc.isenabled():
+            gc.freeze()
+            gc.enable()
+        console.progress(snapshot)
+
+    # The libraries' objects last as long as the process, and searching them for garbage takes a sixth of the start.
+    gc.disable()
     try:
-        summary = getattr(qstream, call)(source, on_snapshot=console.progress, **settings)
+        summary = getattr(qstream, call)(source, on_snapshot=show, **settings)
     except KeyboardInterrupt:
         if console.last:
             _print_summary(summary_of(console.last), arguments)
         else:
             log.warning("Interrupted before anything was read")
         raise
+    finally:
+        gc.enable()
     _print_summary(summary, arguments)
     for message in summary["unreadable"]:
         log.error("%s", message)

@@ -1,5 +1,7 @@
 """From a command line to an exit code."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -24,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Arrow's own allocator keeps what each thread has freed.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    atexit.register(gc.freeze)  # else Python spends a second at exit on collecting the libraries
     console = Console(as_json=arguments.log_format == "json")
     log.handlers, log.propagate = [console], False
     log.setLevel(logging.INFO)

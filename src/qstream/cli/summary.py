@@ -12,7 +12,7 @@ def table(rows: list[tuple[str, str]]) -> str:
 
 def summary_text(summary: dict[str, Any]) -> str:
     events, frames, seconds = summary["events"], summary["frames"], summary["elapsed_s"]
-    counts = ", ".join(f"{count:,} {status}" for status, count in events.items() if count) or "none"
+    counts = ", ".join(f"{count:,} {status}" for status, count in events.items() if count) or "none stored"
     rows = [("Events", f"{counts}, in {seconds:.1f} s")]
     if frames:
         billed = "billed" if summary["billed"] else "modelled"

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from qstream.events.batch import HIT_FIELDS, EventBatch, offsets_of
 from qstream.events.geometry import Geometry
@@ -24,6 +23,8 @@ _ORDERS[VERBATIM] = 31
 
 class CompactLayout:
     def __init__(self, geometry: Geometry | None = None) -> None:
+        from scipy.spatial import KDTree  # slow to load, and workers import this package only for its frames
+
         # Sorted as an event's sensors are, so that neighbours in an event have neighbouring indices.
         self._sensors = np.empty((0, 3)) if geometry is None else np.unique(geometry.positions, axis=0)
         self._tree = KDTree(self._sensors)
