@@ -201,4 +201,4 @@ def _new_file(path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise QstreamError(f"cannot write {path}: {error.strerror or error}") from error
+        raise QstreamError(f"cannot write {path}: {error.strerror or error}. Name another place with --out") from error

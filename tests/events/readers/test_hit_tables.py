@@ -51,6 +51,14 @@ def test_any_order_of_rows_and_any_row_groups_give_the_same_events(tmp_path_fact
     assert batch.event_id.tolist() == sorted(events.event_id, reverse=order == "reversed")
 
 
+@pytest.mark.parametrize("kind", [pa.int32(), pa.uint64(), pa.float64(), pa.string()])
+@pytest.mark.parametrize(("third", "expected"), [(5, ["ok", "ok"]), (None, ["ok", "rejected"])])
+def test_scattered_rows_are_found_whatever_the_ids_are_stored_as(tmp_path, kind, third, expected):
+    columns = pulses(0, 0, 0, 0) | {"event_no": pa.array([2, 5, third, 2]).cast(kind)}
+    batch = read(save_table(tmp_path / "a", columns, row_group_size=2))
+    assert (batch.event_id.tolist(), statuses(batch), batch.sizes[0]) == ([2, 5], expected, 2)
+
+
 def test_a_sort_whose_runs_outgrow_its_window(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "BATCH_HITS", 2000)
     events = random_events(12, most_hits=1500)

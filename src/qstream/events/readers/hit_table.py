@@ -33,13 +33,15 @@ class HitTable:
     options: ReadOptions
     blocks: Callable[[], Iterable[Cells | Damage]]
     unit: str = "row"  # what a place is called
-    known_grouped: bool = False
+    grouped: Callable[[], bool | None] = lambda: None  # a format's quick way to tell, if it has one
 
     def events(self) -> Iterator[EventBatch]:
         """In the table's order if each event's rows are together, which takes a first pass to see. Else by id."""
         maker, damage = RowMaker(self.roles, self.options), list[Damage]()
         rows = self._rows(maker, damage)
-        if not self.known_grouped and not is_grouped(self._rows(RowMaker(self.roles, self.options), [])):
+        if (grouped := self.grouped()) is None:
+            grouped = is_grouped(block["event_id"] for block in self._rows(RowMaker(self.roles, self.options), []))
+        if not grouped:
             rows = _spoilt_if_damaged(sorted_by_event(rows), damage, maker.code(_INCOMPLETE))
         for whole, dropped in _whole_events(rows):
             if dropped:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from qstream.events.readers.hit_table import Damage, HitTable
 from qstream.events.readers.numbers import check_kinds
 from qstream.events.readers.options import EventFile, ReadOptions
 from qstream.events.readers.parquet_sizes import row_sizes
+from qstream.events.readers.sorting import is_grouped
 
 PARQUET_MAGIC = b"PAR1"
 ARROW_ERRORS = (pa.ArrowException, OSError, UnicodeError)
@@ -30,7 +32,8 @@ def open_parquet(path: Path, source: str, options: ReadOptions) -> EventFile:
         return EventFile(lambda: _event_rows(path, layout, source), total)
     chosen = hit_columns(leaves, options)
     roles = {role: leaf.index for role, leaf in chosen.items()}
-    return EventFile(HitTable(source, roles, options, lambda: _hit_rows(path, chosen)).events)
+    blocks, grouped = partial(_hit_rows, path, chosen), partial(_ids_are_grouped, path, chosen.get("event_id"))
+    return EventFile(HitTable(source, roles, options, blocks, grouped=grouped).events)
 
 
 def hit_columns(leaves: list[Leaf], options: ReadOptions) -> dict[str, Leaf]:
@@ -134,6 +137,23 @@ def _lost_ids(file: pq.ParquetFile, group: int, layout: EventRows, start: int) -
         except ARROW_ERRORS:
             pass
     return np.arange(start, start + count)
+
+
+def _ids_are_grouped(path: Path, ids: Leaf | None) -> bool | None:
+    """From the id column alone. None if an id is not a plain integer, as other columns then decide a row's event."""
+    if ids is None:
+        return True
+    if not pa.types.is_signed_integer(ids.kind):
+        return None
+    try:
+        with parquet_file(path) as file:
+            return is_grouped(
+                ids.first(rows).to_numpy()  # raises on a missing id
+                for group in range(file.num_row_groups)
+                for rows in read_group(file, group, [ids], limits.BATCH_HITS)
+            )
+    except ARROW_ERRORS:
+        return None
 
 
 def _hit_rows(path: Path, chosen: dict[str, Leaf]) -> Iterator[Cells | Damage]:

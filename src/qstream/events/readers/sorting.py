@@ -9,12 +9,11 @@ from qstream.events import limits
 from qstream.events.readers.hit_rows import ROW
 
 
-def is_grouped(blocks: Iterable[np.ndarray]) -> bool:
-    """Whether no event's rows come in two stretches."""
+def is_grouped(id_blocks: Iterable[np.ndarray]) -> bool:
+    """Whether no event's id comes in two stretches of rows."""
     stretches = [np.empty(0, np.int64)]
     last = None
-    for rows in blocks:
-        ids = rows["event_id"]
+    for ids in id_blocks:
         starts = ids[np.concatenate([[ids[0] != last], ids[1:] != ids[:-1]])]
         if _repeats(starts):
             return False

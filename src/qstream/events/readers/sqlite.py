@@ -39,7 +39,7 @@ def open_sqlite(path: Path, source: str, options: ReadOptions) -> EventFile:
             start += len(block["time"])
 
     def events() -> Iterator[EventBatch]:
-        hits = HitTable(source, roles, options, blocks, unit="sorted row", known_grouped=True).events()
+        hits = HitTable(source, roles, options, blocks, unit="sorted row", grouped=lambda: True).events()
         if truth is None:
             return hits
         facts = _select(path, truth, tables[truth], graphnet.truth_roles(tables[truth], options))
