@@ -1,6 +1,6 @@
 """The state of a run as plain JSON of bounded size: what the progress display, dashboard and report are shown."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 
 class Stage(TypedDict):
@@ -96,6 +96,7 @@ class Totals(TypedDict):
 class Snapshot(TypedDict):
     state: Literal["starting", "running", "draining", "finished", "interrupted", "failed"]
     waiting_for: str  # what holds the stream up, in words; or why it failed
+    run_s: NotRequired[float]  # from the first event read until now; absent from some stored snapshots
     stalled_s: float  # how long events have been in flight with none stored
     feed: str
     backend: str

@@ -20,6 +20,14 @@ def test_a_killed_run_has_a_report_that_says_so(run):
     assert "127.0.0.1:8787" not in html
 
 
+def test_time_spent_waiting_after_the_last_stored_event_counts_in_the_clock_and_the_mean_rates(tmp_path):
+    snapshot = running(seconds=10, run_s=50.0)
+    snapshot["stages"][0]["done"] = 6150
+    html = write_report(run_folder(tmp_path / "run", snapshot)).read_text("utf-8")
+    assert "<dt>Run time</dt><dd>50.0 s</dd>" in html
+    assert "<td>123</td>" in html
+
+
 def test_input_that_was_skipped_is_named(run):
     saved = json.loads((run / "snapshot.json").read_text())
     saved["snapshot"]["unreadable"] = ["cut.parquet is truncated"]

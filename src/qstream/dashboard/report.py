@@ -24,6 +24,8 @@ def write_report(run: Path, out: Path | None = None) -> Path:
         snapshot = saved["snapshot"]
         view = view_of(snapshot, judge(snapshot, age_s=None), live=False)
         settings = {name: value for name, value in description["settings"].items() if value is not None}
+        if "geometry" in settings:
+            settings["geometry"] = f"known, with the digest {settings['geometry']}"
         appendix = {"Settings": settings, "Versions": dict(description["versions"])}
         if unreadable := snapshot["unreadable"]:
             appendix["Unreadable input"] = dict(enumerate(unreadable, start=1))

@@ -48,6 +48,7 @@ def view_of(snapshot: Snapshot, verdict: Verdict, live: bool) -> View:
         "parts": templates.get_template("parts.html").module,
         "verdict": verdict,
         "flowing": flowing,
+        "run_s": snapshot.get("run_s", snapshot["totals"]["elapsed_s"]),
         "held_by": holding_stage(snapshot) if snapshot["state"] in FLOWING else None,
         "dask_url": dask_url if flowing and dask_url.startswith(("http://", "https://")) else None,
         "accounts": accounts(snapshot["totals"], snapshot["qubits_per_state"]),

@@ -45,8 +45,8 @@ class Equipment:
         start = Position.after(self.kept[-1].group, settings.qubits) if self.kept else self.store.position
         self.intake = Intake(feed, layout, settings, start, stop)
         self.window = Window(self._window_bits, self._groups_encoding, self.store.position.events)
-        self.monitor = Monitor(self.window, self.store.history(), classifier.scores())
         self._earlier_s = self.store.totals["elapsed_s"]
+        self.monitor = Monitor(self.window, self.store.history(), self._earlier_s, classifier.scores())
         self._resumed_at = time.monotonic() if self.kept else None
         self.tasks = Supervisor()
         self.lanes = {name: Lane(name) for name in ("read", "measure", "classify", "store", "acknowledge")}

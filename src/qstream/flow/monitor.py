@@ -21,8 +21,10 @@ _SHOWN_SENSORS = 500
 class Monitor:
     """Adds rates, latencies and a history to the facts that it is given."""
 
-    def __init__(self, window: Window, history: list[Sample], scores: Scores) -> None:
+    def __init__(self, window: Window, history: list[Sample], earlier_s: float, scores: Scores) -> None:
         self._window, self._history = window, history
+        # `elapsed_s` leaves out what earlier attempts waited after their last stored event, and the plots do not.
+        self._waited_s = max(0.0, history[-1]["time_s"] - earlier_s) if history else 0.0
         self._rates = {name: Rate(time.monotonic(), count) for name, count in window.done.items()}
         self._latencies = np.empty(0)
         self._latest: dict[str, Any] = {
@@ -66,14 +68,15 @@ class Monitor:
             )
             for place, name in enumerate(STAGES)
         ]
-        if stream_s and (not self._history or stream_s >= self._history[-1]["time_s"] + self._history_step_s):
-            self._remember(stream_s, stages)
-        snapshot: Any = facts | self._latest
+        run_s = stream_s + self._waited_s
+        if run_s and (not self._history or run_s >= self._history[-1]["time_s"] + self._history_step_s):
+            self._remember(run_s, stages)
+        snapshot: Any = facts | self._latest | {"run_s": run_s}
         return snapshot | {"stages": stages, "history": self._history, "stalled_s": now - self._progress_at}
 
-    def _remember(self, stream_s: float, stages: list[Stage]) -> None:
+    def _remember(self, run_s: float, stages: list[Stage]) -> None:
         sample = Sample(
-            time_s=stream_s,
+            time_s=run_s,
             rates={stage["name"]: stage["rate"] for stage in stages},
             backlogs={stage["name"]: stage["backlog"] for stage in stages},
             latency_s=self._recent_latency_s,
@@ -83,7 +86,7 @@ class Monitor:
         history = [*self._history, sample]  # a new list, since other threads hold the old one
         if len(history) > _HISTORY_POINTS:
             history = history[::2]
-            self._history_step_s = stream_s / len(history)
+            self._history_step_s = run_s / len(history)
         self._history = history
 
 
