@@ -1,5 +1,6 @@
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -41,6 +42,16 @@ def test_only_what_is_acknowledged_is_committed_and_a_named_group_carries_on(bro
     assert broker.committed(group="night") == {0: 4}
     with closing(open_live(broker.address(), kafka=settings)) as feed:
         assert take(feed.read(None), 1)[0].event_id.tolist() == [4]
+
+
+def test_polling_a_quiet_topic_does_not_hold_up_a_commit(broker):
+    broker.send("events", map(line, range(5)))
+    with ThreadPoolExecutor(1) as other, closing(open_live(broker.address())) as feed:
+        chunks = feed.read(None)
+        for cursor in take(chunks, 5)[1]:
+            done = other.submit(lambda c=cursor: (time.sleep(0.05), feed.acknowledge(c)))  # in the middle of a poll
+            assert any(next(chunks) is None and done.done() for _ in range(15))
+        assert any(is_quiet(chunks) and broker.committed() == {0: 5} for _ in range(15))
 
 
 def test_backpressure_and_a_stalled_broker_lose_nothing(broker):

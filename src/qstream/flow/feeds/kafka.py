@@ -8,7 +8,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ class KafkaFeed(Feed):
         self._broker, self._options, self._patience_s = Broker(address, settings), options, patience_s
         self.name, self._kafka = self._broker.name, self._broker.kafka
         self._consumer = self._broker.client("Consumer", _DEFAULTS, _FIXED)
-        self._reading, self._committing = threading.Lock(), threading.Lock()  # the consumer must not close in a call
+        self._in_use, self._next_in_line = threading.Lock(), threading.Lock()
         self._closed = False
         self._stored: list[Any] = []
         self._places: dict[int, Place] = {}
@@ -64,7 +64,7 @@ class KafkaFeed(Feed):
         silence, checked = 0.0, time.monotonic()
         while True:
             began = time.monotonic()  # time in `yield` is the stream's, and does not count against the broker
-            with self._reading:
+            with self._turn():
                 if self._closed:
                     return
                 try:
@@ -89,14 +89,14 @@ class KafkaFeed(Feed):
 
     def acknowledge(self, cursor: Cursor) -> None:
         places = cursor["partitions"].items()
-        with self._committing, suppress(self._kafka.KafkaException):  # the cursor is what counts; `close` tries again
+        with self._turn(), suppress(self._kafka.KafkaException):  # the cursor is what counts; `close` tries again
             if not self._closed:
                 self._stored = [self._at(int(number), place[0]) for number, place in places]
                 self._consumer.commit(offsets=self._stored, asynchronous=True)
 
     def close(self) -> None:
         def finish() -> None:
-            with self._reading, self._committing, suppress(self._kafka.KafkaException, RuntimeError):
+            with self._turn(), suppress(self._kafka.KafkaException, RuntimeError):
                 try:
                     if self._stored:
                         self._consumer.commit(offsets=self._stored, asynchronous=False)
@@ -108,6 +108,16 @@ class KafkaFeed(Feed):
             closing = threading.Thread(target=finish, name="qstream-kafka-close", daemon=True)
             closing.start()
             closing.join(_CLOSE_S)  # with the broker gone, the client would wait far longer
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """The consumer takes one call at a time, and without a queue the polling would starve a commit."""
+        with self._next_in_line:
+            self._in_use.acquire()
+        try:
+            yield
+        finally:
+            self._in_use.release()
 
     def _at(self, partition: int, offset: int = -1001) -> Any:
         return self._kafka.TopicPartition(self._broker.topic, partition, offset)
