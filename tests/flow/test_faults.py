@@ -54,8 +54,7 @@ def test_ctrl_c_and_sigterm_drain_and_a_killed_worker_is_survived(tmp_path, undi
         before = stored(tmp_path)
         with start(*command, "--rate=100") as stream:
             stream.until(lambda n=before: stored(tmp_path) > n)
-            if number == signal.SIGINT:
-                assert "in use by another qstream process" in call(*command, expect=2).err
+            assert "in use by another qstream process" in call(*command, expect=2).err
             for worker in stream.children():
                 worker.send_signal(number)
             stream.signal(number)
