@@ -13,14 +13,12 @@ import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
-import numba
 import numpy as np
+from shared_folder import SHARED, load_yardstick
 
 from qstream.codec import EFFORTS, QUBITS, decode_bits, encode_bits, frame_bits
 
-SHARED = Path(os.environ.get("QSTREAM_SHARED", Path(__file__).parents[2] / "shared"))
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -33,20 +31,6 @@ def timed(function, argument):
     return function(argument), (time.process_time() - start) * 1e3
 
 
-def load_yardstick():
-    if not (SHARED / "yardstick.py").is_file():
-        print(f"no yardstick.py in {SHARED} (set QSTREAM_SHARED): speeds are given without it")
-        return None
-    sys.path.append(str(SHARED))
-    with tempfile.TemporaryDirectory() as cache:
-        numba.config.CACHE_DIR, before = cache, numba.config.CACHE_DIR  # its folder may be read-only
-        import yardstick
-
-        numba.config.CACHE_DIR = before
-        yardstick.encode(random_frames(1)[0])
-    return yardstick
-
-
 def efforts():
     """Encoders take turns, a few frames at a time, so that a busy machine slows all of them alike."""
     encoders = {effort: (partial(encode_bits, effort=effort), 11 if effort == "best" else 31) for effort in EFFORTS}
@@ -55,6 +39,8 @@ def efforts():
         encoder([1])
     if yardstick := load_yardstick():
         encoders["yardstick"] = (lambda bits: yardstick.encode(bits)[0]), 31
+    else:
+        print(f"no yardstick.py in {SHARED} (set QSTREAM_SHARED): speeds are given without it")
     rows = {name: [] for name in encoders}
     frames = random_frames(31)
     for first in range(0, len(frames), 8):

@@ -4,12 +4,11 @@ python benchmarks/physics_classifier.py [--events 20000]
 """
 
 import argparse
-import os
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
+from shared_folder import DATA
 
 from qstream.classify import RollingClassifier
 from qstream.classify.models import NAMES
@@ -21,7 +20,6 @@ from qstream.events.simulator import Simulator
 from qstream.events.simulator.interactions import Flux
 from qstream.payload import CompactLayout
 
-DATA = Path(os.environ.get("QSTREAM_SHARED", Path(__file__).parents[2] / "shared")) / "data"
 PUBLIC = (
     "prometheus/example_photons.parquet",
     "graphnet/22980001_photons.parquet",

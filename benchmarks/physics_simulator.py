@@ -3,12 +3,11 @@
 python benchmarks/physics_simulator.py
 """
 
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
+from shared_folder import DATA
 
 from qstream.events.batch import EventBatch
 from qstream.events.geometry import read_geometry
@@ -18,7 +17,6 @@ from qstream.events.simulator import Simulator
 from qstream.events.simulator.interactions import TRUTH
 from qstream.events.simulator.optics import GROUP_INDEX, LIGHT_M_PER_NS
 
-DATA = Path(os.environ.get("QSTREAM_SHARED", Path(__file__).parents[2] / "shared")) / "data"
 MEASURES = ("photons", "sensors", "median delay (ns)", "spread of delays, 16% to 84% (ns)")
 
 

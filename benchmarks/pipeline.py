@@ -3,8 +3,6 @@
 import argparse
 import json
 import math
-import os
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -17,9 +15,9 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import numba
 import numpy as np
 import psutil
+from shared_folder import DATA, SHARED, load_yardstick
 
 import qstream
 from qstream.events.batch import EventBatch
@@ -33,7 +31,6 @@ from qstream.payload import CompactLayout
 from qstream.quantum.backends import open_backend
 from qstream.quantum.cost import estimate_cost
 
-SHARED = Path(os.environ.get("QSTREAM_SHARED", Path(__file__).parents[2] / "shared"))
 TRIGGER_HZ = 3000
 EMPTY_PART_BYTES = 4000
 QSTREAM = [sys.executable, "-m", "qstream"]
@@ -80,24 +77,17 @@ def measure(folder: Path, *arguments: object) -> Measured:
 
 def yardstick() -> Callable[[], float]:
     """A call that gives the bits a second that one core of the yardstick encodes just now."""
-    if not (SHARED / "yardstick.py").exists():
+    if (encoder := load_yardstick()) is None:
         raise SystemExit(f"skipped: no yardstick.py in {SHARED}; set QSTREAM_SHARED")
-    with mock.patch("numba.njit", partial(_uncached, numba.njit)):  # its folder is read-only
-        encode = runpy.run_path(str(SHARED / "yardstick.py"))["encode"]
     frames = np.random.default_rng(0).integers(2, size=(150, 3280))
-    encode(frames[0])
 
     def speed() -> float:
         began = time.process_time()
         for frame in frames:
-            encode(frame, "quick")
+            encoder.encode(frame, "quick")
         return frames.size / (time.process_time() - began)
 
     return speed
-
-
-def _uncached(njit: Any, **options: Any) -> Any:
-    return njit(**options | {"cache": False})
 
 
 def ceiling(folder: Path, archive: Path) -> tuple[float, float]:
@@ -130,7 +120,7 @@ def ceiling(folder: Path, archive: Path) -> tuple[float, float]:
 
 
 def print_bits_a_sensor() -> None:
-    folder = SHARED / "data/prometheus"
+    folder = DATA / "prometheus"
     public = checked_sensors(EventBatch.concat(list(read_events(folder / "example_photons.parquet", ReadOptions()))))
     for name, events, geometry in (
         ("simulated", Simulator(selection="paper").sample(5000), icecube_like()),
