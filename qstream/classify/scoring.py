@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from qstream.auc import auc_with_error
 from qstream.classify.sensors import Floats
 from qstream.snapshot import Score, Scores
 
@@ -63,7 +64,8 @@ def score_of(confusion: np.ndarray, by_level: np.ndarray | None = None) -> Score
         score["balanced_accuracy"] = sum(right / count for right, count in classes) / 2
         variances = [(right + 1) * (count - right + 1) / (count + 2) ** 3 for right, count in classes]
         score["uncertainty"] = math.sqrt(sum(variances)) / 2
-    score["auc"], score["auc_uncertainty"] = (None, None) if by_level is None else _auc(np.reshape(by_level, (2, -1)))
+    counts = np.zeros((2, 0)) if by_level is None else np.reshape(by_level, (2, -1))
+    score["auc"], score["auc_uncertainty"] = auc_with_error(counts) if counts.any(axis=1).all() else (None, None)
     return score
 
 
@@ -72,22 +74,6 @@ def exact_score(labels: NDArray[np.int8], margins: np.ndarray) -> Score:
     levels, level = np.unique(margins, return_inverse=True)
     by_level = np.bincount(len(levels) * labels.astype(np.int64) + level, minlength=2 * len(levels))
     return score_of(np.bincount(2 * labels + (margins >= 0), minlength=4), by_level)
-
-
-def _auc(counts: np.ndarray) -> tuple[float, float] | tuple[None, None]:
-    """The chance that a track outranks a cascade, a tie counting half.
-
-    The error is DeLong's: the scatter, within each class, of the share of the other class that an event outranks.
-    Each class gets one more event at either end, for the same reason as above.
-    """
-    totals = counts.sum(axis=1, keepdims=True)
-    if not totals.all():
-        return None, None
-    below = (counts.cumsum(axis=1) - counts / 2) / totals
-    placements = np.array([1 - below[1], below[0]])
-    auc = float(np.sum(counts[1] * placements[1]) / totals[1, 0])
-    squares = np.sum(counts * (placements - auc) ** 2, axis=1, keepdims=True) + auc**2 + (1 - auc) ** 2
-    return auc, math.sqrt(np.sum(squares / (totals + 2) ** 2))
 
 
 def _tally(cells: np.ndarray, width: int) -> NDArray[np.int64]:

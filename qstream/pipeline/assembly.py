@@ -107,7 +107,7 @@ async def assemble(
         Delivering(outputs, feed, credits, lanes["deliver"]),
     )
     try:
-        yield Lifecycle(graph, kept, intake, credits, queue, runner, cluster, store, status, tasks, lanes, stop)
+        yield Lifecycle(graph, kept, feed, intake, credits, queue, runner, cluster, store, status, tasks, lanes, stop)
     finally:
         await tasks.close()
         graph.close()

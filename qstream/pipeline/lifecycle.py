@@ -12,6 +12,7 @@ from typing import Any
 from qstream.cluster.client import Cluster
 from qstream.concurrency import TICK_S, Lane, Supervisor, in_thread
 from qstream.errors import QstreamError
+from qstream.feeds.base import Feed
 from qstream.groups import Encoded
 from qstream.jobs.queue import JobQueue
 from qstream.jobs.runners import Runner
@@ -33,6 +34,7 @@ Show = Callable[[Snapshot], None]
 class Lifecycle:
     graph: Graph
     kept: list[Encoded]  # by the journal, from an earlier attempt
+    feed: Feed
     intake: Intake
     credits: Credits
     queue: JobQueue
@@ -69,7 +71,7 @@ class Lifecycle:
             raise
         finished = self.intake.exhausted and self._drained()
         await self.lanes["store"](self.store.tidy)
-        await in_thread(self.status.feed.confirm)
+        await in_thread(self.feed.confirm)
         summary = await self._describe(self.status.snapshot("finished" if finished else "interrupted"), show)
         if finished:
             await self.lanes["store"](self.store.mark_finished, summary)

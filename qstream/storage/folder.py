@@ -18,17 +18,7 @@ from qstream.storage.job_log import JobExport, JobLog
 from qstream.storage.journal import Journal
 from qstream.version import __version__
 
-_LIBRARIES = (
-    "distributed",
-    "numba",
-    "numpy",
-    "pyarrow",
-    "qiskit",
-    "qiskit-ibm-runtime",
-    "scikit-learn",
-    "stim",
-    "streamz",
-)
+_LIBRARIES = ("distributed", "numba", "numpy", "pyarrow", "qiskit", "qiskit-ibm-runtime", "stim", "streamz")
 _LOCK = ".lock"
 
 

@@ -120,12 +120,36 @@ class Lanes:
     def count_ones(self) -> "Lanes":
         return _call(f"llvm.ctpop.{self._suffix}", self.type, self.value)
 
+    def as_floats(self) -> "Floats":
+        """The same bytes as float32 lanes."""
+        return Floats(_builder.get().bitcast(self.value, ir.VectorType(_FLOAT, self.count)))
+
     def floats(self) -> "Floats":
         return Floats(_builder.get().sitofp(self.value, ir.VectorType(_FLOAT, self.count) if self.count else _FLOAT))
 
 
 class Floats(Lanes):
     """A float32 or a vector of them."""
+
+    @classmethod
+    def full(cls, count: int, number: float) -> "Floats":
+        """`count` lanes that all hold `number`."""
+        return cls(_constant(ir.VectorType(_FLOAT, count), number))
+
+    def __rsub__(self, number: float) -> "Floats":
+        return Floats(self._like(number)) - self
+
+    def __rtruediv__(self, number: float) -> "Floats":
+        return Floats(self._like(number)) / self
+
+    def above(self, other: Any) -> Lanes:
+        """All 32 bits set where this is more than `other`, else zero."""
+        return Lanes(_builder.get().fcmp_ordered(">", self.value, self._like(other))).cast(32)
+
+    def where(self, mask: Lanes, otherwise: Any) -> "Floats":
+        """This in the lanes where `mask` is not zero."""
+        chosen = _builder.get().icmp_signed("!=", mask.value, mask._like(0))
+        return Floats(_builder.get().select(chosen, self.value, self._like(otherwise)))
 
     def _choose(self, comparison: str, other: Any) -> "Floats":
         builder, other = _builder.get(), self._like(other)
@@ -141,7 +165,7 @@ class Floats(Lanes):
     def __neg__(self) -> "Floats":
         return Floats(_builder.get().fneg(self.value))
 
-    def __abs__(self) -> Lanes:
+    def __abs__(self) -> Any:
         return _call(f"llvm.fabs.{self._suffix}", self.type, self.value)
 
     def sqrt(self) -> Lanes:
@@ -182,7 +206,7 @@ class Memory:
         element = ir.IntType(bits)
         return Memory(_builder.get().bitcast(self.pointer, element.as_pointer()), element)
 
-    def load(self, offset: Lanes | int, count: int = 0) -> Lanes:
+    def load(self, offset: Lanes | int, count: int = 0) -> Any:
         """A vector of `count` elements from `offset` on, or a single element if `count` is 0."""
         kind = ir.VectorType(self.element, count) if count else self.element
         builder = _builder.get()
@@ -253,8 +277,3 @@ def emitted(function: Callable[..., Lanes | None]) -> Any:
     typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     typer.__name__, typer.__doc__ = function.__name__, function.__doc__
     return intrinsic(typer)
-
-
-def builder() -> ir.IRBuilder:
-    """Inside an `emitted` function: where its operations go, for kinds of lanes that are defined elsewhere."""
-    return _builder.get()

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qstream.auc import auc_with_error
+
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
 CASCADE, TRACK, UNLABELLED = range(3)
@@ -53,19 +55,12 @@ class Ranking:
         self._levels, self._counts = levels, counts
 
     def roc(self, tracks_above: bool = True) -> Roc:
-        """Both classes must be there. The AUC is the chance that a track outranks a cascade, a tie counting half.
-
-        Its error is DeLong's, with an event added at either end of each class, as in the run's own scores.
-        """
+        """Both classes must be there."""
         counts = self._counts[:, ::-1] if tracks_above else self._counts
-        totals = counts.sum(axis=1)
-        cascades, tracks = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0))) / totals[:, None]
-        right_pairs = np.array([tracks[1:] + tracks[:-1], 2 - cascades[1:] - cascades[:-1]]) / 2
-        auc = float(np.diff(cascades) @ right_pairs[CASCADE])
-        scatter = (counts * (right_pairs - auc) ** 2).sum(axis=1) + auc**2 + (1 - auc) ** 2
+        cascades, tracks = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0))) / counts.sum(axis=1, keepdims=True)
         after = np.searchsorted(cascades + tracks, np.linspace(0, 2, _ROC_POINTS // 2))  # evenly along the curve
         kept = np.unique(np.clip([after - 1, after], 0, None))
-        return Roc(cascades[kept], tracks[kept], auc, float(np.sqrt((scatter / (totals + 2) ** 2).sum())))
+        return Roc(cascades[kept], tracks[kept], *auc_with_error(counts[:, ::-1]))
 
 
 class Performance:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qstream.readout.coded.code import Code, values_of
-from qstream.readout.coded.floats import WIDTH, aligned
 from qstream.readout.coded.likelihood import Channel
 from qstream.readout.coded.propagation import pass_checks, weigh_states
 from qstream.readout.coded.shots import Shots
+from qstream.readout.coded.vectors import WIDTH, aligned
 
 MOST_SWEEPS = 100
 STALL_SWEEPS = 10  # it gives up after so many without a new low in broken checks

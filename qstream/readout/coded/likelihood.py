@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from qstream.jit import kernel
 from qstream.readout.coded.code import Code
-from qstream.readout.coded.floats import WIDTH, aligned
 from qstream.readout.coded.shots import Shots
+from qstream.readout.coded.vectors import WIDTH, aligned
 
 ANY_FAULT = 1e-3  # a share of shots that may be anything at all, so that no outcome counts as impossible
 LIST_LOSS = 0.02  # bits a state that may be lost by not telling its unlisted values apart

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qstream.codec.search.lanes import Lanes, Memory, constant, emitted, loop, variable
+from qstream.codec.search.lanes import Floats, Lanes, Memory, constant, emitted, loop, variable
 from qstream.jit import kernel
-from qstream.readout.coded.floats import WIDTH, Floats, where
+from qstream.readout.coded.vectors import WIDTH
 
 # These bounds keep a belief within float32, for bits that join up to six checks.
 SUREST_STATE = 1e6
@@ -27,30 +27,30 @@ def _weigh(bits: int, listed: Lanes, lists: Memory, own: Memory, belief: Memory,
     Values are taken relative to the one that the checks favour, so that every factor is at most 1.
     """
     places = [at + stride * bit for bit in range(bits)]
-    heard = [Floats.load(belief, places[bit]) / Floats.load(own, bit * WIDTH) for bit in range(bits)]
-    favoured, unlisted = constant(np.zeros(WIDTH), 32), Floats.load(lists)
-    against = [ratio.minimum(Floats(1) / ratio).maximum(FAINTEST_RATIO) for ratio in heard]
+    heard = [belief.load(places[bit], WIDTH) / own.load(bit * WIDTH, WIDTH) for bit in range(bits)]
+    favoured, unlisted = constant(np.zeros(WIDTH), 32), lists.load(0, WIDTH).as_floats()
+    against = [ratio.minimum(1 / ratio).maximum(FAINTEST_RATIO) for ratio in heard]
     for bit in range(bits):
-        favoured |= (heard[bit] > 1) & (1 << bit)
+        favoured |= heard[bit].above(1) & (1 << bit)
         unlisted *= against[bit] + 1
-    total = variable(unlisted.bits())
-    differing = [variable((unlisted * ratio / (ratio + 1)).bits()) for ratio in against]
+    total = variable(unlisted)
+    differing = [variable(unlisted * ratio / (ratio + 1)) for ratio in against]
     for item in loop(listed):
-        weight = Floats.load(lists, (item + 1) * WIDTH)
-        differs = weight.bits() ^ favoured
+        entry = lists.load((item + 1) * WIDTH, WIDTH)
+        weight, differs = entry.as_floats(), entry ^ favoured
         for bit in range(bits):
-            weight *= where(differs & (1 << bit), against[bit], 1)
-        (Floats.load(total) + weight).store(total)
+            weight *= against[bit].where(differs & (1 << bit), 1)
+        total.store(0, total.load(0, WIDTH) + weight)
         for bit, running in enumerate(differing):
-            (Floats.load(running) + where(differs & (1 << bit), weight, 0)).store(running)
-    whole = Floats.load(total)
+            running.store(0, running.load(0, WIDTH) + weight.where(differs & (1 << bit), 0))
+    whole = total.load(0, WIDTH)
     for bit in range(bits):
-        contrary = Floats.load(differing[bit])
+        contrary, is_one = differing[bit].load(0, WIDTH), heard[bit].above(1)
         agreeing = (whole - contrary).maximum(whole * (1 / SUREST_STATE)) * against[bit]
-        ratio = where(heard[bit] > 1, agreeing, contrary) / where(heard[bit] > 1, contrary, agreeing)
+        ratio = agreeing.where(is_one, contrary) / contrary.where(is_one, agreeing)
         ratio = ratio.maximum(1 / SUREST_STATE).minimum(SUREST_STATE)
-        ratio.store(own, bit * WIDTH)
-        (heard[bit] * ratio).store(belief, places[bit])
+        own.store(bit * WIDTH, ratio)
+        belief.store(places[bit], heard[bit] * ratio)
 
 
 @emitted
@@ -65,31 +65,32 @@ def _check(
         return starts.load(edge) + lane - (lift & (lift - 1).below(lane))
 
     for edge in loop(edges):
-        Floats.load(belief, starts.load(edge)).store(belief, starts.load(edge) + lift)
-    broken = variable(constant(np.zeros(WIDTH), 32))
+        belief.store(starts.load(edge) + lift, belief.load(starts.load(edge), WIDTH))
+    zeros = constant(np.zeros(WIDTH), 32)
+    broken = variable(zeros)
     for vector in loop(lift // WIDTH):
         messages = said + vector * edges * WIDTH
-        product, odd = variable(Floats(SUREST_CHECK).bits()), variable(constant(np.zeros(WIDTH), 32))
+        product, odd = variable(Floats.full(WIDTH, SUREST_CHECK)), variable(zeros)
         for edge in loop(edges):
-            ratio = Floats.load(belief, place(edge, vector))
-            odd.store(0, odd.load(0, WIDTH) ^ (ratio > 1))
-            ratio /= Floats.load(messages, edge * WIDTH)
-            ratio.store(messages, edge * WIDTH)
-            bias = (Floats(1) - ratio) / (ratio + 1)
-            bias = where(abs(bias) > FAINTEST_BIAS, bias, FAINTEST_BIAS)
-            bias.store(biases, edge * WIDTH)
-            (Floats.load(product) * bias).store(product)
+            ratio = belief.load(place(edge, vector), WIDTH)
+            odd.store(0, odd.load(0, WIDTH) ^ ratio.above(1))
+            ratio /= messages.load(edge * WIDTH, WIDTH)
+            messages.store(edge * WIDTH, ratio)
+            bias = (1 - ratio) / (ratio + 1)
+            bias = bias.where(abs(bias).above(FAINTEST_BIAS), FAINTEST_BIAS)
+            biases.store(edge * WIDTH, bias)
+            product.store(0, product.load(0, WIDTH) * bias)
         broken.store(0, broken.load(0, WIDTH) - odd.load(0, WIDTH))
-        whole = Floats.load(product)
+        whole = product.load(0, WIDTH)
         for edge in loop(edges):
-            bias = Floats.load(biases, edge * WIDTH)
+            bias = biases.load(edge * WIDTH, WIDTH)
             message = (bias - whole) / (bias + whole)
-            (Floats.load(messages, edge * WIDTH) * message).store(belief, place(edge, vector))
-            message.store(messages, edge * WIDTH)
+            belief.store(place(edge, vector), messages.load(edge * WIDTH, WIDTH) * message)
+            messages.store(edge * WIDTH, message)
     for edge in loop(edges):
         start = starts.load(edge)
         wrapped = constant(np.arange(WIDTH), 32).below(shifts.load(edge) % WIDTH)
-        where(wrapped, Floats.load(belief, start + lift), Floats.load(belief, start)).store(belief, start)
+        belief.store(start, belief.load(start + lift, WIDTH).where(wrapped, belief.load(start, WIDTH)))
     return broken.load(0, WIDTH).sum()
 
 
