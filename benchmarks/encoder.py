@@ -41,7 +41,7 @@ def compile_message_passing(qubits):
 
 def efforts():
     """Encoders take turns, a few frames at a time, so that a busy machine slows all of them alike."""
-    encoders = {effort: (partial(encode_bits, effort=effort), 7 if effort == "best" else 31) for effort in EFFORTS}
+    encoders = {effort: (partial(encode_bits, effort=effort), 15 if effort == "best" else 31) for effort in EFFORTS}
     encoders["paper"] = partial(encode_bits, method="paper"), 1
     for encoder, _ in encoders.values():
         encoder([1])
@@ -62,7 +62,7 @@ def efforts():
         states, ms, right = np.median(measured, 0)
         line = f"{name:10} {len(measured):2} frames {states:4.0f} states {ms:8.2f} ms"
         if yardstick and name != "yardstick":
-            line += f" {np.median(rows['yardstick'], 0)[1] / ms:7.3f} times the yardstick's speed"
+            line += f" {np.median(rows['yardstick'], 0)[1] / ms:8.4f} times the yardstick's speed"
         print(line if np.isnan(right) else f"{line}, {right:.1%} of bits right")
 
 
@@ -76,9 +76,9 @@ def kinds():
     }.items():
         print(f"{name:16}", end="")
         for effort in EFFORTS:
-            chosen = frames[: 1 if effort == "best" else None]
-            states = np.median([len(encode_frame(bits, 8, effort, 0, only_s0=only_s0)) for bits in chosen])
-            print(f" {effort} {states:.0f} states", end="")
+            chosen = frames[: 3 if effort == "best" else None]
+            states = [len(encode_frame(bits, 8, effort, seed, only_s0=only_s0)) for seed, bits in enumerate(chosen)]
+            print(f" {effort} {np.median(states):.0f} states", end="")
         print(flush=True)
 
 
@@ -115,7 +115,7 @@ def one_size(qubits, effort, count):
 
 def sizes():
     """Frames for each effort. `efforts` has 8 qubits."""
-    for qubits, counts in {4: (31, 31, 11), 6: (31, 31, 11), 10: (3, 3, 1), 12: (1,)}.items():
+    for qubits, counts in {4: (31, 31, 11), 6: (31, 31, 11), 10: (7, 7, 5), 12: (3, 3, 1)}.items():
         for effort, count in zip(EFFORTS, counts):
             one_size(qubits, effort, count)
 

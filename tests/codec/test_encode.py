@@ -95,12 +95,26 @@ def test_the_typical_frame_is_what_the_encoder_finds(qubits, effort):
     assert states == pytest.approx(typical_frame(qubits, effort)[0], rel=0.015, abs=2)
 
 
-@pytest.mark.parametrize(("qubits", "length", "most"), [(10, 29524, 3800), (12, 3000, 520)])
+@pytest.mark.parametrize(("qubits", "length", "most"), [(10, 29524, 3800), (12, 3000, 520), (12, 265720, 28000)])
 def test_large_states(qubits, length, most):
     bits = random_bits(length)
     selection = encode_bits(bits, qubits, "fast")
     assert (decode_bits(selection) == bits).all()
     assert len(selection) <= most
+
+
+def test_the_best_effort_needs_less_than_a_qubit_a_bit():
+    bits = random_bits(frame_bits(10))
+    selection = encode_bits(bits, 10, "best")
+    assert (decode_bits(selection) == bits).all() and len(selection) <= 2900
+
+
+@pytest.mark.parametrize(
+    ("name", "only_s0", "most"), [("zeros", False, 260), ("part-filled", False, 116), ("random", True, 443)]
+)
+def test_the_best_effort_also_gains_on_other_kinds_of_frame(name, only_s0, most):
+    selection = encode_frame(FRAMES[name], 8, "best", 0, only_s0=only_s0)
+    assert (decode_bits(selection) == FRAMES[name]).all() and len(selection) <= most
 
 
 @pytest.mark.parametrize(("name", "least"), [("random", 0.73), ("zeros", 0.91)])

@@ -11,6 +11,7 @@ import pytest
 
 from qstream.codec import decode_frames, frame_bits, votes
 from qstream.codec.search import annealing, rows, states, sweep, tuning
+from qstream.codec.search.backbone import AMPLITUDE, backbone, stiffness
 from qstream.codec.search.greedy import REMOVED, SWAP_GAIN, break_symmetry, place_states
 from qstream.codec.search.lanes import emitted
 from qstream.codec.search.losses import reach
@@ -101,10 +102,10 @@ def test_message_passing_follows_its_formula():
     bits, work, pool, messages = random_bits(6), clean_workspace(random_bits(6), 6), empty_pool(6), no_messages(6)
     schedule = annealing.schedule(len(bits), 70, annealing.BUDGET._replace(onsager=(0, 0, 1)), 40)[:20]
     last = Round(*schedule[-1])._replace(odd_damping=0, even_damping=0, odd_rate=1, even_rate=1)
-    last = last._replace(contrast=1.5, steepness=0.05, variance_scale=0.8)
+    last = last._replace(contrast=1.5, steepness=0.05, variance_scale=0.8, backbone=0.1)
     schedule[-1] = last
-    break_symmetry(work, len(bits), 1)
-    goal, start = Goal(100, 1.0, sweep.overlap(6, len(bits))), Progress(0, 0.0, 1 / ONE, 364.0, 0, False)
+    break_symmetry(work, len(bits), 1, False)
+    goal, start = Goal(100, 1.0, sweep.overlap(6, len(bits)), 6), Progress(0, 0.0, 1 / ONE, 364.0, 0, False)
     progress = run_rounds(work, pool, messages, schedule, 0, goal, start)
 
     context, value, chance = (column[: progress.size] for column in pool[:3])
@@ -115,7 +116,7 @@ def test_message_passing_follows_its_formula():
     mean, variance = chance @ table, chance * (1 - chance) @ members
     assert (work.sums[:728] == (chance > 0.5) @ table.astype(int)).all()
     np.testing.assert_allclose(messages.mean[:728] / ONE, mean)
-    np.testing.assert_allclose(messages.variance[:728] / ONE, variance, atol=0.03)
+    assert (abs(messages.variance[:728] - variance * ONE) <= members.sum(0) / 2).all()  # each term is rounded
 
     def positive(total):
         x = np.logaddexp(0, -1.6 * (total - last.margin) / np.sqrt(0.8 * variance + last.blur))
@@ -127,8 +128,22 @@ def test_message_passing_follows_its_formula():
         np.log(np.exp(-3) + positive(mean + vote) * with_up + positive(-mean - vote) * with_down) / 1.5
         for vote in (-1, 0, 1)
     )
-    expected = np.stack([(above - below) / 2, (above + below) / 2 - here], 1)
+    pull = 0.1 * backbone(6)[:728] / AMPLITUDE
+    expected = np.stack([(above - below) / 2 + pull, (above + below) / 2 - here], 1)
     np.testing.assert_allclose(work.field.reshape(-1, 2)[:728] * progress.unit, expected, atol=0.04)
+
+
+def test_the_states_that_are_slowed_most_are_those_that_agree_with_the_backbone_or_its_twin():
+    observables, wave = np.arange(729), backbone(6).astype(int)
+    twin = wave * (-1) ** observables
+    agreement, slowed = [], []
+    for context in np.random.default_rng(4).integers(2 * 729, size=60).tolist():
+        table = votes(context, np.arange(64)[:, None], observables, 6)
+        agreement += np.maximum(abs(table @ wave), abs(table @ twin)).tolist()
+        slowed += [stiffness(context, value, 6) for value in range(64)]
+    agreement, stiff = np.array(agreement), np.array(slowed) >= 0.5
+    assert stiff[agreement > 0.5 * agreement.max()].all()
+    assert agreement[stiff].mean() > 3 * agreement[~stiff].mean()
 
 
 REPORT = """

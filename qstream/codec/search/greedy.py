@@ -22,6 +22,7 @@ class Plan(NamedTuple):
     overlap: float  # see `sweep.overlap`
     tables: np.ndarray  # [stage] see `losses.gain_table`
     stages: np.ndarray  # [stage, column]
+    backbone_states: int = 0  # the first ones, which follow the backbone instead of the loss
 
 
 # The columns of `Plan.stages`.
@@ -82,11 +83,11 @@ def _count_wrong(work: Any, weight_step: Lanes) -> Lanes:
 
 
 @kernel(_nrt=False)
-def break_symmetry(work: Workspace, length: int, seed: int) -> None:
-    """With no vote cast all states are equally good. A random field picks the first ones."""
+def break_symmetry(work: Workspace, length: int, seed: int, with_backbone: bool) -> None:
+    """With no vote cast all states are equally good. A random field, or that and the backbone, picks some."""
     for observable in range(2 * length):
         seed = (seed * 1664525 + 1013904223) & 0xFFFFFFFF
-        work.field[2 * observable] = (seed >> 26) - 32
+        work.field[2 * observable] = (seed >> 26) - 32 + with_backbone * work.backbone[observable]
 
 
 @kernel(_nrt=False)
@@ -139,6 +140,7 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
     stage = -1
     top = previous = earlier = NO_SCORE
     may_add = may_remove = 0.0
+    placed = 0  # after the last sweep: fewer than planned, if the batch ended early
     for state in range(count):
         _cast_votes(work, plan.tables[0], work.context[state], work.value[state], 1)
     for turn in range(4 * plan.limit):
@@ -155,8 +157,8 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
             _refresh_field(work, table)
         if wrong <= _FEW_WRONG:
             _mend_one_side_only(work, length)
-        if count == 0:
-            break_symmetry(work, length, seed)
+        if count <= plan.backbone_states:
+            break_symmetry(work, length, seed + turn, plan.backbone_states > 0)
             stage, may_add = -1, may_add / 4
         trit, spread = (turn + seed) % 3, math.sqrt(energy(work) * plan.overlap)
         sweep(work, trit, max(3, int(spread / BYTE_SPREAD + 0.5)))
@@ -165,7 +167,7 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
         if may_remove >= 1 and 2 * turn < plan.limit:
             least = int(settings[SWAP_GAIN] * spread) - max(top, previous)
             listed = _list_removals(work, count, trit, least)
-            for _ in range(min(listed, int(may_remove))):
+            for _ in range(min(listed, int(may_remove), 2 + placed // 2)):
                 state = _pop_removal(work, listed)
                 listed -= 1
                 if state < count and removal_gain(work, work.context[state], work.value[state]) >= least:
@@ -176,7 +178,7 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
         # Each state placed outdates the scores, so the leader is scored afresh until it stays the leader.
         top, previous, earlier = NO_SCORE, top, previous
         goal = min(count + max(1, int(may_add)), plan.limit)
-        key = leader(work)
+        key, placed = leader(work), 0
         while count < goal and key >> 16 > NO_SCORE:
             place = key & 65535
             context = listed_context(work, place, trit)
@@ -193,5 +195,5 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
                 break
             work.context[count], work.value[count] = context, found & 65535
             _cast_votes(work, table, context, found & 65535, 1)
-            count += 1
+            count, placed = count + 1, placed + 1
     return count, _count_wrong(work, 0)

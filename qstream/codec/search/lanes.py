@@ -168,7 +168,7 @@ class Floats(Lanes):
     def __abs__(self) -> Any:
         return _call(f"llvm.fabs.{self._suffix}", self.type, self.value)
 
-    def sqrt(self) -> Lanes:
+    def sqrt(self) -> Any:
         return _call(f"llvm.sqrt.{self._suffix}", self.type, self.value)
 
     def rounded(self) -> Lanes:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qstream.codec.search.backbone import AMPLITUDE
 from qstream.codec.search.greedy import wrong_pairs
 from qstream.codec.search.lanes import Floats, Lanes, constant, emitted, loop, variable
 from qstream.codec.search.workspace import aligned_zeros, padded_pairs
@@ -23,7 +24,7 @@ class Round(NamedTuple):
     margin: Any  # how far from zero a sum should lie
     contrast: Any  # as in `losses.pair_loss`
     steepness: Any  # makes log U fall with the square of a large shortfall, as the normal distribution does
-    log_floor: Any
+    log_floor: Any  # 0 for no floor
     onsager: Any  # scales the last round's slope in Onsager's correction
     onsager_blended: Any  # and the blended one
     odd_damping: Any  # the shares of the field that are kept
@@ -34,6 +35,9 @@ class Round(NamedTuple):
     inertia: Any  # log odds that a state gains by being in the selection already
     margin_step: Any  # margin that a wrong pair gains
     margin_decay: Any  # the share of that which is kept
+    backbone: Any  # the weight of the backbone in the new part of the field
+    drag: Any  # a state's chance moves 1 / (1 + drag·stiffness) of the way to where the field puts it
+    entry: Any  # the least log odds at which a state enters the pool
 
 
 def load_round(settings: Any) -> Round:
@@ -85,7 +89,8 @@ def update_field(work: Any, messages: Any, settings: Any) -> Lanes:
         loss = _log_sum(shortfall, 0)
         return loss * (loss * (now.steepness * -now.contrast) - now.contrast)
 
-    total, squares = variable(constant(np.zeros(8), 32)), variable(constant(np.zeros(16), 32).floats())
+    floored = -(-now.log_floor).above(0)
+    total, squares = variable(constant(np.zeros(8), 32)), variable(Floats.full(16, 0))
     for k in loop(padded_pairs(work.qubits) // 8):
         at = k * 16
         slope, odd, even, extra = (
@@ -98,18 +103,23 @@ def update_field(work: Any, messages: Any, settings: Any) -> Lanes:
 
         variance = messages.variance.load(at, 16).cast(32, signed=False).floats() * (1 / ONE)
         echo = variance * (slope * now.onsager + odd * now.onsager_blended)
-        vote = constant(np.full(16, 8), 32).floats() / (variance * now.variance_scale + now.blur).sqrt() * 0.2
+        vote = 1.6 / (variance * now.variance_scale + now.blur).sqrt()
         margin, mean = (extra + now.margin) * vote, (messages.mean.load(at, 16).floats() * (1 / ONE) - echo) * vote
         means = mean - vote, mean, mean + vote
         up = [log_u(margin - shifted) for shifted in means]
         down = [log_u(margin + shifted) for shifted in means]
         swap = (down[1] - up[1]) * work.bits.load(k * 8, 8)[lane // 2].floats()
         with_up, with_down = (up[1] + swap)[lane ^ 1], (down[1] - swap)[lane ^ 1]
-        below, here, above = (_log_sum(_log_sum(u + with_up, d + with_down), now.log_floor) for u, d in zip(up, down))
+        log_zs = [variable(_log_sum(u + with_up, d + with_down)) for u, d in zip(up, down)]
+        for _ in loop(floored):
+            for log_z in log_zs:
+                log_z.store(0, _log_sum(log_z.load(0, 16), now.log_floor))
+        below, here, above = (log_z.load(0, 16) for log_z in log_zs)
 
-        half_if_used = (-work.weight.load(k * 8, 8)).below(0)[lane // 2].floats() / (now.contrast * -2)
+        half_if_used = (-work.weight.load(k * 8, 8)).below(0)[lane // 2].floats() * (-0.5 / now.contrast)
         slope, curvature = (above - below) * half_if_used, (above + below - here - here) * half_if_used
-        odd = odd * now.odd_damping + slope * now.odd_rate + _TINY
+        pull = work.backbone.load(at, 16).floats() * half_if_used * (now.backbone * now.contrast * (2 / AMPLITUDE))
+        odd = odd * now.odd_damping + (slope + pull) * now.odd_rate + _TINY
         messages.slope.store(at, slope)
         messages.odd.store(at, odd)
         messages.even.store(at, even * now.even_damping + curvature * now.even_rate + _TINY)

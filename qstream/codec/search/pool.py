@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qstream.codec.search.backbone import stiffness
 from qstream.codec.search.greedy import break_symmetry
 from qstream.codec.search.lanes import Floats, Lanes, constant, emitted, loop, variable
 from qstream.codec.search.messages import (
-    CERTAIN,
     ONE,
     Messages,
+    Round,
     load_round,
     no_messages,
     round_field,
@@ -37,6 +38,7 @@ from qstream.jit import kernel
 
 _STEP = 32  # of the sweep: the field is scaled to suit it
 _LEAST_CHANGE = 2  # of a chance, in units of 1/ONE: a smaller one is not worth the work
+_MASS, _ENTRY = map(Round._fields.index, ("mass", "entry"))
 
 
 class Pool(NamedTuple):
@@ -45,6 +47,8 @@ class Pool(NamedTuple):
     context: np.ndarray
     value: np.ndarray
     chance: np.ndarray  # in units of 1/ONE
+    proposed: np.ndarray  # the next chance
+    stiffness: np.ndarray  # see `backbone`
     reaction: np.ndarray  # what the state's own votes took off its odds
     odds: np.ndarray  # log odds, before the price is taken off
     mean_rows: np.ndarray  # [row, lane] Σ chance·vote
@@ -55,6 +59,7 @@ class Goal(NamedTuple):
     limit: int  # the most states
     state_cost: float  # a selection's cost is its wrong bits plus this for each state
     overlap: float
+    qubits_reached: int  # the last qubits, which are enough to number the observables in use
 
 
 class Progress(NamedTuple):
@@ -68,7 +73,7 @@ class Progress(NamedTuple):
 
 def empty_pool(qubits: int) -> Pool:
     capacity, rows = 8 * most_states(qubits), 3 ** (qubits - 3)
-    columns = (aligned_zeros(capacity, kind) for kind in [np.int32] * 3 + [np.float32] * 2)
+    columns = (aligned_zeros(capacity, kind) for kind in [np.int32] * 4 + [np.float32] * 3)
     return Pool(*columns, aligned_zeros(32 * rows, np.int16), aligned_zeros(64 * rows, np.int16))  # type: ignore[call-arg]
 
 
@@ -79,17 +84,22 @@ def _chances(odds: Any) -> Lanes:
 
 
 @emitted
-def _chance(odds: Floats) -> Lanes:
-    return _chances(odds.spread(4))[0]
+def _propose(pool: Any, size: Lanes, price: Floats, turn: Lanes, settings: Any) -> Lanes:
+    """Fill `proposed` with the states' next chances at this price, and return their sum.
 
-
-@emitted
-def _mass(pool: Any, size: Lanes, price: Floats) -> Lanes:
-    """Σ chance, in units of 1/ONE."""
-    total = variable(constant(np.zeros(16), 32))
+    A slowed state's step may be less than a unit, so it is rounded up or down by a hash that changes with each turn.
+    """
+    total, drag = variable(constant(np.zeros(16), 32)), load_round(settings).drag
     for k in loop((size + 15) >> 4):
-        chances = _chances(pool.odds.load(k * 16, 16) - price) & (constant(np.arange(16), 32) + k * 16).below(size)
-        total.store(0, total.load(0, 16) + chances)
+        context, old, odds, stiff = (
+            column.load(k * 16, 16) for column in (pool.context, pool.chance, pool.odds, pool.stiffness)
+        )
+        aim = _chances(odds - price).cast(32)
+        change = (aim - old) & (aim.below(1) | (-abs(aim - old)).below(1 - _LEAST_CHANGE))
+        dither = ((context * 77 + turn) * 40503).cast(16).floats() * (0.99 / 2**16)
+        new = old + (change.floats() / (stiff * drag + 1) + dither).rounded()
+        pool.proposed.store(k * 16, new)
+        total.store(0, total.load(0, 16) + (new & (constant(np.arange(16), 32) + k * 16).below(size)))
     return total.load(0, 16).sum()
 
 
@@ -153,32 +163,33 @@ def run_rounds(
         sweep(work, trit, _STEP)
         for place in range(len(work.shortlist)):
             score = work.shortlist[place] >> 16
-            if score > NO_SCORE and score * unit - price > 1 - CERTAIN and size < len(pool.context) - 16:
+            if score > NO_SCORE and score * unit - price > settings[_ENTRY] and size < len(pool.context) - 16:
                 context = listed_context(work, place, trit)
                 pool.context[size], pool.value[size] = context, best_state(work, context) & 65535
                 pool.chance[size] = pool.reaction[size] = 0
+                pool.stiffness[size] = stiffness(context, pool.value[size], goal.qubits_reached)
                 size += 1
 
         _update_odds(work, pool, size, np.float32(unit), settings)
-        mass, step = settings[0], 8.0
-        while step > 0.01:
-            price += step if _mass(pool, size, np.float32(price)) > mass * ONE else -step
+        mass = settings[_MASS]
+        price, step = (price, 8.0) if size > mass else (0.0, 0.0)
+        while True:
+            proposed = _propose(pool, size, np.float32(price), first + turn, settings)
+            if step < 0.01:
+                break
+            price += step if proposed > mass * ONE else -step
             step /= 2
-        price = price if size > mass else 0.0
 
         count = kept = 0
         for k in range(size):
-            context, value, old = pool.context[k], pool.value[k], pool.chance[k]
-            new = _chance(np.float32(pool.odds[k] - price))
-            if new and abs(new - old) < _LEAST_CHANGE:
-                new = old
+            context, value, old, new = pool.context[k], pool.value[k], pool.chance[k], pool.proposed[k]
             if new != old:
                 _add_to_means(work, pool, context, value, new - old)
             if (2 * new > ONE) != (2 * old > ONE):
                 _add_to_sums(work, context, value, 1 if new > old else -1)
             count += 2 * new > ONE
             pool.context[kept], pool.value[kept], pool.chance[kept] = context, value, new
-            pool.reaction[kept] = pool.reaction[k]
+            pool.reaction[kept], pool.stiffness[kept] = pool.reaction[k], pool.stiffness[k]
             work.barred[context] = -(new > 0)
             kept += new > 0
         size = kept
@@ -207,17 +218,15 @@ def pass_messages(work: Workspace, length: int, schedule: np.ndarray, limit: int
     contexts share rows, and so the processor's caches.
     """
     qubits = len(work.qubits)
-    pool, messages, rounds = empty_pool(qubits), no_messages(qubits), max(1, 2**19 // 3**qubits)
-    goal, progress = (
-        Goal(limit, state_cost, overlap(qubits, length)),
-        Progress(0, 0.0, 1 / ONE, float(length), 0, False),
-    )
-    break_symmetry(work, length, seed)
+    pool, messages, rounds = empty_pool(qubits), no_messages(qubits), max(4, 2**19 // 3**qubits)
+    goal = Goal(limit, state_cost, overlap(qubits, length), sum(2 * length > 3**power for power in range(qubits)))
+    progress = Progress(0, 0.0, 1 / ONE, float(length), 0, False)
+    break_symmetry(work, length, seed, False)
     for first in range(0, len(schedule), rounds):
         progress = run_rounds(work, pool, messages, schedule[first : first + rounds], first, goal, progress)
         if progress.done:
             break
         order = np.argsort(pool.context[: progress.size] % 3**qubits, kind="stable")
-        for column in (pool.context, pool.value, pool.chance, pool.reaction):
+        for column in (pool.context, pool.value, pool.chance, pool.stiffness, pool.reaction):
             column[: progress.size] = column[order]
     return progress.best_count

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qstream.codec.search.greedy import Plan
-from qstream.codec.search.losses import WORK_LEFT, LossShape, gain_tables
+from qstream.codec.search.losses import STAGES, WORK_LEFT, LossShape, gain_tables
 from qstream.codec.search.sweep import overlap
 from qstream.codec.search.workspace import USUAL_STATES
 
@@ -16,8 +16,11 @@ _EXACT = {
     6: LossShape(blur=(0.1, 0.76, 0.94), margin=(0.4, 1.0, 1.3), even_scale=(0.9, 0.25, 1), contrast=(1, 0.1, 1)),
     8: LossShape(blur=(0.06, 2.28, 0.85), margin=(0.35, 0.44, 1.4), even_scale=(1.01, 1, 1.9), contrast=(1.1, 0.3, 1)),
     10: LossShape(blur=(0.16, 5.1, 0.86), margin=(0.5, 1.1, 1.6), even_scale=(1.01, 0.65, 1.8), contrast=(1.2, 0.1, 1)),
-    12: LossShape(blur=(0.4, 7.6, 0.82), margin=(1.6, 2.4, 1), even_scale=(1.06, 0.6, 1), contrast=(1, 0.1, 1)),
+    12: LossShape(blur=(0.1, 8, 0.75), margin=(0.5, 2.4, 0.6), even_scale=(1.01, 0.65, 1.8), contrast=(1.2, 0.1, 1)),
 }
+# Blur, margin and weight step. Heavy weights would overflow the gains of large states.
+_FINISH = {4: (0.15, 0.4, 180), 6: (0.15, 0.4, 180), 8: (0.2, 0.35, 110), 10: (0.22, 0.5, 40), 12: (0.22, 0.45, 15)}
+_BACKBONE_SHARE = 0.04  # of the states. Below 9 qubits it gains nothing
 
 
 class Pace(NamedTuple):
@@ -95,10 +98,20 @@ def on_grid(settings: np.ndarray) -> np.ndarray:
 def exact_plan(qubits: int, length: int, effort: str, limit: int, attempt: int) -> Plan:
     """Settings that aim at every bit."""
     size = _coarse_size(length)
-    if size > 11:  # here the last batches end so early that removals would undo them
-        effort = "fast"
-    stages = _stages(_PACES[effort], usual_states(length), 110 if 7 < size < 9 else 180)
-    return Plan(limit, False, overlap(qubits, length), _exact_tables(qubits, size, attempt), stages)
+    weight_step = 110 if 7 < size < 9 else 180 if size < 11 else 15  # more would overflow the gains of large states
+    stages = _stages(_PACES[effort], usual_states(length), weight_step)
+    backbone_states = int(_BACKBONE_SHARE * usual_states(length)) if size >= 9 else 0
+    return Plan(limit, False, overlap(qubits, length), _exact_tables(qubits, size, attempt), stages, backbone_states)
+
+
+@lru_cache(maxsize=32)
+def finishing_plan(qubits: int, length: int, limit: int) -> Plan:
+    """Settings that mend the few bits that message passing leaves: a sharp loss, and one state a sweep."""
+    size = _coarse_size(length)
+    blur, margin, weight_step = between_sizes(_FINISH, size)
+    shape = LossShape((blur, 0, 1), (margin, 0, 1), (1, 0, 1), (1.2, 0, 1))
+    tables = gain_tables(qubits, votes_each(size, between_sizes(USUAL_STATES, size)), shape)
+    return Plan(limit, False, overlap(qubits, length), tables, np.tile([1.0, 0, 0, round(weight_step)], (STAGES, 1)))
 
 
 def budget_plan(qubits: int, length: int, effort: str, limit: int) -> Plan:

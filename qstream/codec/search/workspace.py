@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qstream.codec.parities import context_tables
+from qstream.codec.search.backbone import backbone
 from qstream.codec.search.rows import PATTERNS, ROW_OFFSETS
 
 USUAL_STATES = {4: 17, 6: 82, 8: 495, 10: 3600, 12: 28000}  # for a full frame of random bits: a scale for settings
@@ -21,6 +22,7 @@ class Workspace(NamedTuple):
     phase: np.ndarray
     patterns: np.ndarray  # see `rows`
     row_offsets: np.ndarray
+    backbone: np.ndarray  # [observable]
     bits: np.ndarray  # [pair]
     weight: np.ndarray  # [pair] how much it counts; 0 past the end of a part-filled frame
     sums: np.ndarray  # [observable] the votes cast so far
@@ -63,6 +65,7 @@ def _allocate(qubits: int) -> Workspace:
         phase=tables.phase,
         patterns=PATTERNS,
         row_offsets=ROW_OFFSETS,
+        backbone=np.resize(backbone(qubits), 2 * pairs),
         bits=aligned_zeros(pairs, np.int16),
         weight=aligned_zeros(pairs, np.int16),
         sums=aligned_zeros(2 * pairs, np.int16),
