@@ -10,11 +10,11 @@ from qstream.codec.sizes import frame_bits
 
 Ramp = tuple[float, float, float]  # at the start, at the end, and the power of the time left that leads there
 
-_ROUNDS = {4: 200, 6: 2000, 8: 20000, 10: 6000, 12: 2500}  # for a full frame
+_ROUNDS = {4: 200, 6: 2000, 8: 17000, 10: 6000, 12: 2500}  # for a full frame
 BUDGET_ROUNDS = 3000  # the most for a result that need not be exact
 _FEWEST_ROUNDS = 100  # fewer do not beat the greedy search
 _STATES = {4: 13.7, 6: 65.5, 8: 399.5, 10: 2790, 12: 21450}  # what the chances add up to, for a full random frame
-_SHARE_OF_GREEDY = {4: 0.91, 6: 0.89, 8: 0.86, 10: 0.87, 12: 0.9}
+_SHARE_OF_GREEDY = {4: 0.91, 6: 0.89, 8: 0.885, 10: 0.885, 12: 0.91}
 _S0_FACTOR = 1.075  # half the contexts give less choice
 _CROWDED_PACE = 0.42  # of the field's usual one
 
@@ -177,7 +177,7 @@ def aimed_states(length: int, greedy_states: int, only_s0: bool) -> float:
     """What message passing can expect to need. The easier the greedy search found the bits, the more is saved on it."""
     usual, share = (float(between_sizes(table, size_of(length))) for table in (_STATES, _SHARE_OF_GREEDY))
     ease = min(1, share * greedy_states / usual)
-    return min(usual * (_S0_FACTOR if only_s0 else 1), share * greedy_states * ease**0.25)
+    return min(usual * (_S0_FACTOR if only_s0 else 1), share * greedy_states * ease**0.35)
 
 
 def schedule(length: int, states: float, annealing: Annealing, rounds: int) -> np.ndarray:
