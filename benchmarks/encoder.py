@@ -41,7 +41,7 @@ def compile_message_passing(qubits):
 
 def efforts():
     """Encoders take turns, a few frames at a time, so that a busy machine slows all of them alike."""
-    encoders = {effort: (partial(encode_bits, effort=effort), 15 if effort == "best" else 31) for effort in EFFORTS}
+    encoders = {effort: (partial(encode_bits, effort=effort), 31) for effort in EFFORTS}
     encoders["paper"] = partial(encode_bits, method="paper"), 1
     for encoder, _ in encoders.values():
         encoder([1])
