@@ -11,6 +11,7 @@ _OPTIONS = {
     "distributed.admin.low-level-log-length": 0,  # else the last 1,000 messages are kept, with their arrays
     "distributed.worker.profile.enabled": False,  # its sampling takes the GIL a hundred times a second
     "distributed.admin.tick.interval": "500ms",  # 20 ms keeps an idle client busy
+    "distributed.admin.large-graph-warning-threshold": "1TB",  # tasks carry their events, which only the client reads
 }
 
 

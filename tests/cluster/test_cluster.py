@@ -1,14 +1,18 @@
 """Outside clusters: real `dask scheduler` and `dask worker` processes that share no folder with the client."""
 
+import asyncio
 import logging
 import os
 import signal
 import subprocess
+from functools import partial
 
 import pytest
 from distributed import Security
 
+from qstream.cluster.client import Cluster
 from qstream.cluster.options import quiet_dask
+from qstream.settings import Settings
 from tests.harness import OutsideCluster, call, rows, snapshot, start, stored
 
 STREAM = ("run", "--selection=paper", "--effort=fast", "--batch-age=1", "--no-dashboard")
@@ -55,6 +59,18 @@ def test_dask_logs_nothing_during_a_run_and_as_before_afterwards():
     with quiet_dask():
         assert not any(log.isEnabledFor(logging.ERROR) for log in logs)
     assert all(log.isEnabledFor(logging.WARNING) for log in logs)
+
+
+def test_a_task_of_many_megabytes_draws_no_warning(scheduler):
+    async def send():
+        cluster = Cluster(Settings(scheduler=scheduler))
+        await cluster.start()
+        try:
+            return await cluster.compute("pack", partial(len, bytes(20_000_000)))
+        finally:
+            await cluster.close()
+
+    assert asyncio.run(send()) == 20_000_000
 
 
 @pytest.mark.parametrize(
