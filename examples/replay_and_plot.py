@@ -1,4 +1,4 @@
-"""Replay a file, then plot from the run folder. Needs the plot extra.
+"""Replay a file, then plot from the run folder. It needs Matplotlib: pip install matplotlib
 
 python examples/replay_and_plot.py EVENTS.parquet RUN
 """

@@ -2,13 +2,14 @@
 
 A state's votes are a product over its qubits, so a wave that turns by 120° from each trit to the next agrees with
 every state whose alpha is all zeros or all ones. A share of such states lifts most sums well away from zero, where
-no later vote undoes a bit. On the last qubit the wave turns by about 90°, so a pair has one firm sum and one that is
+no later vote undoes a bit. On the last qubit the wave turns by 100°, so a pair has one firm sum and one that is
 still free to give the bit. A search finds some such wave unaided, but slowly and with flaws.
 """
 
+from functools import reduce
+
 import numpy as np
 
-from qstream.codec.parities import digits
 from qstream.jit import kernel
 
 AMPLITUDE = 32
@@ -16,8 +17,9 @@ AMPLITUDE = 32
 
 def backbone(qubits: int) -> np.ndarray:
     """[observable] the wave, as integers up to `AMPLITUDE`."""
-    degrees = digits(np.arange(3**qubits), 3, qubits) @ [*[120] * (qubits - 1), 100]
-    return np.rint(AMPLITUDE * np.cos(np.radians(degrees % 360))).astype(np.int8)
+    trits = np.arange(3, dtype=np.int16)
+    degrees = reduce(np.add.outer, [120 * trits] * (qubits - 1) + [100 * trits]).ravel() % 360
+    return np.rint(AMPLITUDE * np.cos(np.radians(np.arange(360)))).astype(np.int8)[degrees]
 
 
 @kernel(_nrt=False)
