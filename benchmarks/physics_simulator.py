@@ -1,6 +1,6 @@
 """The simulator's speed, and its events beside those of Prometheus and PPC.
 
-python benchmarks/physics_simulator.py [--plot docs/simulator_and_ppc.png]
+python benchmarks/physics_simulator.py [--plot docs/images/simulator_and_ppc.png]
 """
 
 import argparse
