@@ -8,6 +8,7 @@ QUBITS = (4, 6, 8, 10, 12)
 EFFORTS = ("fast", "balanced", "best")
 
 # (states, CPU seconds) for each effort, as `python benchmarks/encoder.py efforts sizes` prints them.
+# The last time is the sum of two searches that were timed apart.
 _TYPICAL_FRAMES = {
     4: ((17, 0.0001), (17, 0.0001), (14, 0.005)),
     6: ((82, 0.0003), (80, 0.0003), (67, 0.032)),
