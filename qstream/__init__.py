@@ -1,6 +1,7 @@
 """Neutrino-telescope events, stored in quantum states and read back.
 
-The names here are the public API; docs/python.md describes them. They load on first use, so that importing is quick.
+The names here are the public API, which docs/reference/python.md describes. They load on first use, so that importing
+is quick.
 """
 
 import importlib

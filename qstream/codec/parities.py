@@ -1,4 +1,4 @@
-"""Which observables a state votes on, and how. The conventions are in docs/protocol.md."""
+"""Which observables a state votes on, and how. The conventions are in docs/explanation/protocol.md."""
 
 from functools import cache
 from typing import NamedTuple

@@ -1,1 +1,1 @@
-"""Keeps an import path that released copies of deploy/slurm.py use."""
+"""How items flow through the graph: its two own streamz nodes, and the credits that give backpressure."""

@@ -5,26 +5,23 @@ import threading
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
+from qstream.analyse.committing import Classifying, Delivering, Output, Storing
 from qstream.classify import Classifier
 from qstream.cluster.client import Cluster
 from qstream.cluster.shared import Shared
 from qstream.concurrency import Lane, Supervisor
 from qstream.feeds.base import Feed
+from qstream.flow.credits import Credits
 from qstream.groups import Encoded, Group
 from qstream.jobs.batch_age import COMMIT_SHARE, GROUP_SHARE, MAX_COMMIT_WAIT_S
 from qstream.jobs.hardware import HardwareRunner
 from qstream.jobs.queue import Batching, JobQueue
 from qstream.jobs.runners import Runner, SimulatedRunner
+from qstream.measure.rounds import Decoding
 from qstream.payload import Layout
-from qstream.pipeline.credits import Credits
 from qstream.pipeline.graph import Graph
 from qstream.pipeline.lifecycle import Lifecycle
 from qstream.pipeline.monitor import Monitor
-from qstream.pipeline.stages.committing import Classifying, Delivering, Output, Storing
-from qstream.pipeline.stages.decoding import Decoding
-from qstream.pipeline.stages.encoding import Encoding
-from qstream.pipeline.stages.intake import Intake, Limits
-from qstream.pipeline.stages.packing import GROUPS_AN_ARRIVAL, Packing, bits_an_entry, full_group_bits
 from qstream.pipeline.status import Status
 from qstream.quantum.backend import Backend, Hardware, Simulator
 from qstream.readout.base import Readout
@@ -32,6 +29,9 @@ from qstream.settings import Settings
 from qstream.storage.folder import RunFolder
 from qstream.storage.job_log import JobLog
 from qstream.storage.store import Store
+from qstream.write.encoding import Encoding
+from qstream.write.intake import Intake, Limits
+from qstream.write.packing import GROUPS_AN_ARRIVAL, Packing, bits_an_entry, full_group_bits
 
 _JOBS_IN_WINDOW = 4  # beyond those in flight: a group stays while its doubtful states ride in later jobs
 

@@ -19,15 +19,15 @@ from qstream.jobs.earlier_bills import read_bills
 from qstream.jobs.tariff import DEAR_ROW_S, DOLLARS_A_MINUTE, Prices
 from qstream.payload import Layout, open_layout
 from qstream.payload.frames import CHECKSUM_BITS
-from qstream.pipeline.detector import search_for_sensors
-from qstream.pipeline.stages.encoding import encode_frames
-from qstream.pipeline.stages.intake import Intake, Limits
-from qstream.pipeline.stages.packing import GROUPS_AN_ARRIVAL, Packed, bits_an_entry, full_group_bits, pack_events
 from qstream.quantum.backend import Backend
 from qstream.quantum.backends import open_backend
 from qstream.readout.base import Readout, frame_capacity
 from qstream.readout.choice import open_readout
 from qstream.settings import Settings
+from qstream.write.detector import search_for_sensors
+from qstream.write.encoding import encode_frames
+from qstream.write.intake import Intake, Limits
+from qstream.write.packing import GROUPS_AN_ARRIVAL, Packed, bits_an_entry, full_group_bits, pack_events
 
 _SAMPLE_CPU_S, _MOST_SAMPLED_FRAMES = 5.0, 100
 _TRUSTED_GROWTH = 4  # bills settle what a row costs in jobs up to so many times their size
@@ -63,7 +63,7 @@ def estimate_run(
         bills: The folder of an earlier run on hardware, whose bills then take the place of the modelled prices.
 
     Returns:
-        The figures that `qstream estimate --json` prints. docs/hardware.md lists them.
+        The figures that `qstream estimate --json` prints. docs/reference/hardware.md lists them.
     """
     with closing(feed):
         if not 0 <= price_per_minute < math.inf:

@@ -6,13 +6,13 @@ from typing import Any
 
 from streamz import Stream
 
+from qstream.analyse.committing import Classifying, Delivering, Storing
 from qstream.concurrency import Supervisor
+from qstream.flow import nodes  # noqa: F401  (registers `awaited` and `batch_when`)
 from qstream.groups import Encoded, Group
 from qstream.jobs.queue import JobQueue
-from qstream.pipeline import nodes  # noqa: F401  (registers `awaited` and `batch_when`)
-from qstream.pipeline.stages.committing import Classifying, Delivering, Storing
-from qstream.pipeline.stages.decoding import Decoding
-from qstream.pipeline.stages.packing import Packing
+from qstream.measure.rounds import Decoding
+from qstream.write.packing import Packing
 
 _CREDITS = 0  # as a buffer's size: no limit of its own, since the credits bound what can be in it
 

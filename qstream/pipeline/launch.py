@@ -10,6 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from qstream.analyse.committing import Output
+from qstream.analyse.rescoring import compare_classifier
 from qstream.classify import open_classifier
 from qstream.cluster.client import Cluster
 from qstream.concurrency import Lane, in_thread
@@ -21,17 +23,15 @@ from qstream.feeds.streams import UnseekableFeed
 from qstream.payload import Layout, open_layout
 from qstream.pipeline.assembly import assemble
 from qstream.pipeline.branch import Branch
-from qstream.pipeline.detector import keep_geometry, kept_geometry, search_for_sensors
 from qstream.pipeline.identity import Call
-from qstream.pipeline.rescoring import compare_classifier
-from qstream.pipeline.stages.committing import Output
-from qstream.pipeline.stages.publishing import Outbox
+from qstream.pipeline.outbox import Outbox
 from qstream.quantum.backend import Backend, Hardware
 from qstream.readout.base import Readout
 from qstream.settings import Settings
 from qstream.snapshot import FORMAT_VERSION, Snapshot
 from qstream.storage.folder import RunFolder
 from qstream.storage.store import Store
+from qstream.write.detector import keep_geometry, kept_geometry, search_for_sensors
 
 log = logging.getLogger("qstream")
 Serve = Callable[[Callable[[], Snapshot]], Callable[[], None]]  # starts a server on snapshots, and returns its stop

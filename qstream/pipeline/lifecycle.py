@@ -13,17 +13,17 @@ from qstream.cluster.client import Cluster
 from qstream.concurrency import TICK_S, Lane, Supervisor, in_thread
 from qstream.errors import QstreamError
 from qstream.feeds.base import Feed
+from qstream.flow.credits import Credits
 from qstream.groups import Encoded
 from qstream.jobs.queue import JobQueue
 from qstream.jobs.runners import Runner
-from qstream.pipeline.credits import Credits
 from qstream.pipeline.graph import Graph
 from qstream.pipeline.monitor import SAMPLE_EVERY_S
-from qstream.pipeline.stages.intake import Intake
 from qstream.pipeline.status import Status
 from qstream.quantum.backend import Hardware
 from qstream.snapshot import Snapshot
 from qstream.storage.store import Store
+from qstream.write.intake import Intake
 
 _DESCRIBE_EVERY = 4  # samples
 _NO_WORKER_GRACE_S = 2.0  # after a request to stop

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from qstream.events.batch import HIT_FIELDS, LABEL_NAMES
+from qstream.flow.credits import STAGES, Credits
 from qstream.groups import Classified
-from qstream.pipeline.credits import STAGES, Credits
 from qstream.pipeline.rates import Rate
 from qstream.snapshot import SHOWN_SENSORS, Progress, Sample, Scores, ShownEvent, Snapshot, Stage, Totals
 from qstream.storage.tables import predictions

@@ -7,15 +7,15 @@ from typing import Any
 from qstream.cluster.client import Cluster
 from qstream.concurrency import Lane
 from qstream.feeds.base import Feed
+from qstream.flow.credits import STAGES, Credits
 from qstream.jobs.queue import JobQueue
 from qstream.jobs.runners import Runner
-from qstream.pipeline.credits import STAGES, Credits
 from qstream.pipeline.monitor import Monitor
-from qstream.pipeline.stages.encoding import Encoding
-from qstream.pipeline.stages.intake import Intake
 from qstream.settings import Settings
 from qstream.snapshot import Progress, Snapshot
 from qstream.storage.store import Store
+from qstream.write.encoding import Encoding
+from qstream.write.intake import Intake
 
 _WORK_OF_STAGE = {"encode": ("pack", "encode"), "measure": ("measure", "decode")}  # tasks on Dask, and threads
 _CAUSES = {"read": "the feed", "encode": "the encoders", "classify": "the classifier", "store": "the disk"}

@@ -10,9 +10,9 @@ from qstream.events.batch import EventBatch
 from qstream.events.geometry import Geometry
 from qstream.events.sensors import merge_sensors
 from qstream.payload import open_layout
-from qstream.pipeline.stages.encoding import encode_frames
-from qstream.pipeline.stages.packing import pack_events
 from qstream.readout.coded import compile_decoder
+from qstream.write.encoding import encode_frames
+from qstream.write.packing import pack_events
 
 
 def warm_up(place: int, qubits: int, effort: str) -> None:

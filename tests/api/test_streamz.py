@@ -15,7 +15,7 @@ from streamz.sinks import _global_sinks
 import qstream
 from qstream.feeds.objects.inlet import Inlet
 from qstream.pipeline.branch import Branch
-from qstream.pipeline.stages import encoding
+from qstream.write import encoding
 from tests.harness import random_events, until
 
 

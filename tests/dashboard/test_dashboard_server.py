@@ -139,7 +139,7 @@ def test_metrics_follow_the_run(served):
 
 def test_the_manual_lists_every_metric(served):
     served.snapshot = running(max_qpu_seconds=600, expected_events=5000)
-    manual = (Path(__file__).parents[2] / "docs" / "dashboard.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "dashboard.md").read_text("utf-8")
     rows = [line.split("|")[1] for line in manual.partition("## Metrics")[2].splitlines() if line.startswith("| `")]
     listed = {f"qstream_{name.strip(' `')}" for row in rows for name in row.split(",")}
     assert listed == {name for name, *_ in metrics(served.port)}

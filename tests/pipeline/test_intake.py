@@ -11,8 +11,8 @@ from qstream.events.batch import EventBatch
 from qstream.feeds.base import Chunk, Feed
 from qstream.groups import Position
 from qstream.payload import open_layout
-from qstream.pipeline.stages.intake import Intake, Limits
-from qstream.pipeline.stages.packing import pack_events
+from qstream.write.intake import Intake, Limits
+from qstream.write.packing import pack_events
 
 
 def events_of(sizes, first=0):

@@ -1,5 +1,5 @@
 from qstream.classify.custom import open_classifier
-from qstream.pipeline.credits import STAGES, Credits
+from qstream.flow.credits import STAGES, Credits
 from qstream.pipeline.monitor import Monitor
 from qstream.storage.totals import no_totals
 

@@ -5,7 +5,7 @@ import pytest
 from streamz import Stream
 
 from qstream.concurrency import Lane, Supervisor
-from qstream.pipeline import nodes  # noqa: F401
+from qstream.flow import nodes  # noqa: F401
 
 
 def in_loop(scenario):

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import qstream
-from qstream.pipeline.stages import encoding
+from qstream.write import encoding
 from tests.harness import assert_same_sensors, rows, stored
 
 

@@ -12,9 +12,9 @@ import pytest
 
 import qstream
 from qstream.jobs.runners import SimulatedRunner
-from qstream.pipeline.stages import encoding
 from qstream.quantum.backend import Job
 from qstream.storage.store import Store
+from qstream.write import encoding
 from tests.harness import assert_same_sensors, random_events, rows, stored, summary, until
 
 

@@ -1,1 +1,1 @@
-"""The searches that choose states. docs/encoder.md explains how they fit together."""
+"""The searches that choose states. docs/explanation/encoder.md explains how they fit together."""

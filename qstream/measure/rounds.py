@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from qstream.cluster.client import Cluster
 from qstream.cluster.shared import Shared
 from qstream.events.batch import EventBatch, Status
+from qstream.flow.credits import Credits
 from qstream.groups import Decoded, Encoded, Measured
 from qstream.jobs.queue import JobQueue
 from qstream.jobs.requests import Request
 from qstream.payload import Layout
 from qstream.payload.frames import join_frames, touched_events
-from qstream.pipeline.credits import Credits
 from qstream.quantum.backend import Backend
 from qstream.readout.base import Answer, Integers, Question, Reader, Readout, frame_capacity
 

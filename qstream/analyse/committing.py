@@ -11,8 +11,8 @@ from qstream.classify.custom import Classifier
 from qstream.concurrency import Lane, Waiting
 from qstream.events.batch import EventBatch
 from qstream.feeds.base import Feed
+from qstream.flow.credits import Credits
 from qstream.groups import Classified, Decoded
-from qstream.pipeline.credits import Credits
 from qstream.storage.store import Store
 
 Output = Callable[[pa.Table, int], None]  # gets a commit's rows, and the number of the first

@@ -13,12 +13,12 @@ from qstream.cluster.shared import Shared
 from qstream.events.batch import EventBatch, offsets_of
 from qstream.events.selection import select
 from qstream.events.sensors import checked_sensors
+from qstream.flow.credits import Credits
 from qstream.groups import Group, Position
 from qstream.payload import Layout
-from qstream.pipeline.credits import Credits
-from qstream.pipeline.stages.encoding import task_frames
-from qstream.pipeline.stages.intake import Arrival
 from qstream.readout.base import Integers, Readout, frame_capacity
+from qstream.write.encoding import task_frames
+from qstream.write.intake import Arrival
 
 GROUPS_AN_ARRIVAL = 3
 _BITS_A_QUBIT = 0.82

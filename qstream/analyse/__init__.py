@@ -1,0 +1,1 @@
+"""Bits to rows: unpacking the events, scoring them, and committing the result."""

@@ -1,0 +1,1 @@
+"""States to bits: parity, the rounds of measurements, and their decoding."""
