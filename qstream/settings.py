@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -11,11 +12,13 @@ from typing import Any
 from qstream.errors import InputError
 
 SECTIONS = {
-    "run": ("out", "events", "rate", "seed", "model", "publish"),
+    "run": ("out", "events", "event", "shard", "rate", "seed", "publish", "publish_columns"),
     "input": (
         "geometry",
         "medium",
         "selection",
+        "select",
+        "keep",
         "noise_hz",
         "table",
         "hits",
@@ -24,17 +27,34 @@ SECTIONS = {
         "encoding",
         "decimal",
     ),
-    "encoding": ("payload", "qubits", "effort"),
-    "quantum backend": ("backend", "readout", "shots", "rep_delay", "max_qpu_seconds", "batch_states", "batch_age"),
+    "encoding": ("payload", "qubits", "effort", "contexts"),
+    "quantum backend": (
+        "backend",
+        "readout",
+        "shots",
+        "hold",
+        "decoupling",
+        "rep_delay",
+        "record",
+        "start_from",
+        "max_qpu_seconds",
+        "max_copies",
+        "side_by_side",
+        "batch_states",
+        "batch_age",
+    ),
+    "classifier": ("model", "classifier", "learning"),
     "cluster": ("workers", "scheduler", "worker_timeout", "tls_ca_file", "tls_cert", "tls_key"),
     "dashboard": ("dashboard", "dashboard_host", "dashboard_port"),
 }
 
 
 def _setting(default: Any, kind: type, text: str, **facts: Any) -> Any:
-    """Facts: `choices`, `least`, `above`, `most`, `metavar`, and `fixed` for one that changes a run's results.
+    """A field of `Settings`, with its default value, its type and its help text.
 
-    One that is `fixed="if given"` stays out of a run's description at its default, so that older runs are found again.
+    The `facts` are `choices`, `least`, `above`, `most`, `metavar`, `commas` (a list may be written as `a,b`), and
+    `fixed` (the setting decides a run's results). With `fixed="if given"` the default value stays out of a run's
+    description, so that runs from before the setting existed are found again.
     """
     return field(default=default, metadata={"kind": kind, "help": text, **facts})
 
@@ -50,11 +70,23 @@ class Settings:
         metavar="DIR",
     )
     events: int | None = _setting(None, int, "stop after this many events", least=1, fixed=True)
-    rate: float | None = _setting(None, float, "read at most this many events a second", above=0, metavar="HZ")
+    event: tuple[str, ...] = _setting(
+        (),
+        tuple,
+        "read only the event of an archive that has this event_id or source_id; repeatable",
+        metavar="KEY",
+        fixed="if given",
+    )
+    shard: str | None = _setting(
+        None, str, "take only part K of N equal parts of the input, counting from 1", metavar="K/N", fixed="if given"
+    )
+    rate: float | None = _setting(None, float, "read at most this many events per second", above=0, metavar="HZ")
     seed: int = _setting(0, int, "seeds the simulators and the encoder", least=0, most=2**32 - 1, fixed=True)
-    model: Path | None = _setting(None, Path, "a starting model, as `qstream train` makes it")
     publish: str | None = _setting(
         None, str, "send stored rows on to - (JSON Lines) or kafka://host:port/topic", metavar="TARGET"
+    )
+    publish_columns: tuple[str, ...] = _setting(
+        (), tuple, "publish only these columns (default: all)", metavar="NAME,...", commas=True
     )
 
     geometry: Path | None = _setting(None, Path, "the detector: a .geo, .detx, CSV or Parquet file", fixed=True)
@@ -70,6 +102,21 @@ class Settings:
         "paper keeps events of 20 photons or more in at most 20 sensors",
         choices=("none", "paper"),
         fixed=True,
+    )
+    select: str | None = _setting(
+        None,
+        str,
+        'measure only the events that pass, as in "n_sensors >= 8 and true_energy > 100"',
+        metavar="EXPRESSION",
+        fixed="if given",
+    )
+    keep: tuple[str, ...] = _setting(
+        (),
+        tuple,
+        "values of each event to carry into the events table; truth stands for the energy, angles, particle and weight",
+        metavar="NAME,...",
+        commas=True,
+        fixed="if given",
     )
     noise_hz: float = _setting(0.0, float, "simulated noise of each sensor", least=0, metavar="HZ", fixed=True)
     table: tuple[str, ...] = _setting((), tuple, "the hit table, where an input has several; repeatable", fixed=True)
@@ -92,16 +139,29 @@ class Settings:
         default=None, repr=False, metadata={"kind": dict, "help": "librdkafka's settings, by name"}
     )
 
-    payload: str = _setting("compact", str, "how events become bits", choices=("compact", "paper"), fixed=True)
-    qubits: int = _setting(8, int, "qubits a state: 4, 6, 8, 10 or 12", fixed=True)
+    payload: str = _setting(
+        "compact",
+        str,
+        "what goes through the qubits: compact sums each sensor's hits, pulses keeps every hit, paper is the paper's",
+        choices=("compact", "pulses", "paper"),
+        fixed=True,
+    )
+    qubits: int = _setting(8, int, "qubits per state: 4, 6, 8, 10 or 12", fixed=True)
     effort: str = _setting(
         "balanced", str, "more effort finds fewer states", choices=("fast", "balanced", "best"), fixed=True
+    )
+    contexts: str = _setting(
+        "chosen",
+        str,
+        "chosen measurement bases need fewer states, but the reader must be told them; fixed ones follow from a rule",
+        choices=("chosen", "fixed"),
+        fixed="if given",
     )
 
     backend: str = _setting(
         "sim",
         str,
-        "sim, sim:ideal, sim:fake_NAME, aer:fake_NAME, ibm:NAME or ibm:least-busy; "
+        "sim, sim:ideal, sim:fake_NAME, sim:FILE.json, aer:fake_NAME, ibm:NAME, ibm:least-busy or files:DIR; "
         ":no-idle after a simulator leaves out idle decay",
         fixed=True,
     )
@@ -111,14 +171,30 @@ class Settings:
         "coded adds parity states, vote repeats states, blind is told no context (default: coded; vote with --shots)",
         choices=("coded", "vote", "blind"),
     )
+    hold: float = _setting(
+        0.0, float, "the wait between preparing and measuring", least=0, metavar="MICROSECONDS", fixed="if given"
+    )
+    decoupling: str = _setting(
+        "none", str, "the pulses that fill the wait of --hold", choices=("none", "xx", "xy4"), fixed="if given"
+    )
+    record: bool = _setting(
+        False, bool, "keep every shot (always on, unless the backend is one of qstream's simulators)", fixed="if given"
+    )
+    start_from: Path | None = _setting(
+        None, Path, "start from the prices and error rates that this probe or run has measured", metavar="DIR"
+    )
     rep_delay: float | None = _setting(
         None, float, "the pause between shots (default: the device's)", least=0, metavar="MICROSECONDS"
     )
     shots: int | None = _setting(
-        None, int, "shots a state in the first round (default: from the calibration)", least=1, most=1000, fixed=True
+        None, int, "shots per state in the first round (default: from the calibration)", least=1, most=1000, fixed=True
     )
     max_qpu_seconds: float | None = _setting(
         None, float, "the whole run's budget, which ibm: backends need", above=0, metavar="SECONDS"
+    )
+    max_copies: int | None = _setting(None, int, "the whole run's budget in measured copies of states", least=1)
+    side_by_side: int = _setting(
+        1, int, "states in each circuit of files:DIR, each on its own qubits", least=1, most=1000, fixed="if given"
     )
     batch_states: int | None = _setting(None, int, "states in a full job (default: what the device takes)", least=1)
     batch_age: float | None = _setting(
@@ -129,7 +205,19 @@ class Settings:
         metavar="SECONDS",
     )
 
-    workers: int | None = _setting(None, int, "local Dask workers (default: one a core)", least=1, most=1024)
+    model: Path | None = _setting(None, Path, "a starting model, as `qstream train` makes it")
+    classifier: str | None = _setting(
+        None, str, "your own model, in the place of the built-in one", metavar="MODULE:NAME"
+    )
+    learning: str = _setting(
+        "on",
+        str,
+        "whether the classifier learns from the labels as they pass",
+        choices=("on", "off"),
+        fixed="if given",
+    )
+
+    workers: int | None = _setting(None, int, "local Dask workers (default: one per core)", least=1, most=1024)
     scheduler: str | None = _setting(None, str, "use this Dask scheduler, not local workers", metavar="ADDRESS")
     worker_timeout: float = _setting(60.0, float, "stop after this long with no worker", above=0, metavar="SECONDS")
     tls_ca_file: Path | None = _setting(None, Path, "the certificate authority of a tls:// scheduler")
@@ -160,6 +248,13 @@ class Settings:
             self.scheduler and self.tls_ca_file and self.tls_cert
         ):
             raise InputError("TLS needs --scheduler tls://HOST:PORT, --tls-ca-file and --tls-cert together")
+        _ = self.shard_of
+        if self.decoupling != "none" and not self.hold:
+            raise InputError(f"--decoupling {self.decoupling} fills a wait, and there is none: add --hold MICROSECONDS")
+        if self.publish_columns and not self.publish:
+            raise InputError("--publish-columns has no effect without --publish: add --publish TARGET, or leave it out")
+        if self.side_by_side > 1 and not self.backend.startswith("files:"):
+            raise InputError("--side-by-side applies only to --backend files:DIR, since a chip is filled by its layout")
         if self.paid and self.max_qpu_seconds is None:
             raise InputError(
                 f"--backend {self.backend} costs money, so it needs a budget: add --max-qpu-seconds SECONDS "
@@ -170,6 +265,19 @@ class Settings:
     def paid(self) -> bool:
         """Whether the backend costs money."""
         return self.backend.startswith("ibm:")
+
+    @property
+    def own_simulator(self) -> bool:
+        """Whether the backend is one of qstream's simulators, whose jobs run on the Dask workers."""
+        return self.backend.partition(":")[0] in ("sim", "aer")
+
+    @property
+    def shard_of(self) -> tuple[int, int]:
+        """K and N of `--shard K/N`. A run that takes the whole input is shard 1 of 1."""
+        found = re.fullmatch(r"\s*([0-9]{1,6})\s*/\s*([0-9]{1,6})\s*", "1/1" if self.shard is None else self.shard)
+        if not (found and 1 <= int(found[1]) <= int(found[2])):
+            raise InputError(f"--shard takes K/N with K from 1 to N, as in 2/8, not {self.shard!r}")
+        return int(found[1]), int(found[2])
 
     @property
     def usual_readout(self) -> str:
@@ -188,6 +296,9 @@ class Settings:
             if (when := setting.metadata.get("fixed"))
             and (when is True or getattr(self, setting.name) != setting.default)
         }
+        values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+        if self.shard:
+            values["shard"] = "{}/{}".format(*self.shard_of)
         return values | {"table": list(self.table) if len(self.table) > 1 else next(iter(self.table), None)}
 
 
@@ -204,8 +315,10 @@ def flag_of(name: str) -> str:
 
 def _check(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
     kind = facts["kind"]
-    if kind is tuple and isinstance(value, str):
+    if kind is tuple and (isinstance(value, str) or hasattr(value, "__index__")):
         value = [value]
+    if facts.get("metavar") == "KEY" and isinstance(value, list | tuple | range):
+        value = [str(key) if hasattr(key, "__index__") else key for key in value]
     accepted, wanted = {
         bool: (isinstance(value, bool), "true or false"),
         int: (hasattr(value, "__index__") and not isinstance(value, bool), "a whole number"),
@@ -232,4 +345,6 @@ def _check(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
         raise InputError(f"{name} must be above {facts['above']}, not {value}")
     if "most" in facts and value > facts["most"]:
         raise InputError(f"{name} must be at most {facts['most']}, not {value}")
+    if facts.get("commas"):
+        value = dict.fromkeys(filter(None, (part.strip() for item in value for part in item.split(","))))
     return Path(value).expanduser() if kind is Path else kind(value)

@@ -22,13 +22,17 @@ def run(
     progress: bool | None = None,
     out: str | PathLike[str] | None = None,
     events: int | None = None,
+    event: str | Sequence[str] = (),
+    shard: str | None = None,
     rate: float | None = None,
     seed: int = 0,
-    model: str | PathLike[str] | None = None,
     publish: str | None = None,
+    publish_columns: str | Sequence[str] = (),
     geometry: str | PathLike[str] | None = None,
     medium: Literal["ice", "water"] | None = None,
     selection: Literal["none", "paper"] = "none",
+    select: str | None = None,
+    keep: str | Sequence[str] = (),
     noise_hz: float = 0.0,
     table: str | Sequence[str] = (),
     hits: Literal["all", "triggered"] = "all",
@@ -37,16 +41,25 @@ def run(
     encoding: str | None = None,
     decimal: Literal["comma", "point"] | None = None,
     kafka: Mapping[str, Any] | None = None,
-    payload: Literal["compact", "paper"] = "compact",
+    payload: Literal["compact", "pulses", "paper"] = "compact",
     qubits: int = 8,
     effort: Literal["fast", "balanced", "best"] = "balanced",
+    contexts: Literal["chosen", "fixed"] = "chosen",
     backend: str = "sim",
     readout: Literal["coded", "vote", "blind"] | None = None,
+    hold: float = 0.0,
+    decoupling: Literal["none", "xx", "xy4"] = "none",
+    record: bool = False,
+    start_from: str | PathLike[str] | None = None,
     rep_delay: float | None = None,
     shots: int | None = None,
     max_qpu_seconds: float | None = None,
+    max_copies: int | None = None,
+    side_by_side: int = 1,
     batch_states: int | None = None,
     batch_age: float | None = None,
+    model: str | PathLike[str] | None = None,
+    learning: Literal["on", "off"] = "on",
     workers: int | None = None,
     scheduler: str | None = None,
     worker_timeout: float = 60.0,
@@ -74,13 +87,18 @@ def run(
         progress: Whether to show progress (default: in a notebook).
         out: the run folder (default: under runs/, named by the call, or new if the call cannot be told from others).
         events: stop after this many events.
-        rate: read at most this many events a second. In Hz.
+        event: read only the event of an archive that has this event_id or source_id; or a list.
+        shard: take only part K of N equal parts of the input, counting from 1.
+        rate: read at most this many events per second. In Hz.
         seed: seeds the simulators and the encoder.
-        model: a starting model, as `qstream train` makes it.
         publish: send stored rows on to - (JSON Lines) or kafka://host:port/topic.
+        publish_columns: publish only these columns (default: all).
         geometry: the detector: a .geo, .detx, CSV or Parquet file.
         medium: what surrounds the sensors of `geometry` (default: as its file says, or ice).
         selection: paper keeps events of 20 photons or more in at most 20 sensors.
+        select: measure only the events that pass, as in "n_sensors >= 8 and true_energy > 100".
+        keep: values of each event to carry into the events table; truth stands for the energy, angles, particle and
+            weight.
         noise_hz: simulated noise of each sensor. In Hz.
         table: the hit table, where an input has several; or a list.
         hits: which hits, where the file marks triggered ones.
@@ -90,19 +108,30 @@ def run(
         encoding: of text inputs, where it cannot be told.
         decimal: the decimal mark, where it cannot be told.
         kafka: librdkafka's settings, by name.
-        payload: how events become bits.
-        qubits: qubits a state: 4, 6, 8, 10 or 12.
+        payload: what goes through the qubits: compact sums each sensor's hits, pulses keeps every hit, paper is the
+            paper's.
+        qubits: qubits per state: 4, 6, 8, 10 or 12.
         effort: more effort finds fewer states.
-        backend: sim, sim:ideal, sim:fake_NAME, aer:fake_NAME, ibm:NAME or ibm:least-busy; :no-idle after a simulator
-            leaves out idle decay.
+        contexts: chosen measurement bases need fewer states, but the reader must be told them; fixed ones follow from a
+            rule.
+        backend: sim, sim:ideal, sim:fake_NAME, sim:FILE.json, aer:fake_NAME, ibm:NAME, ibm:least-busy or files:DIR;
+            :no-idle after a simulator leaves out idle decay.
         readout: coded adds parity states, vote repeats states, blind is told no context (default: coded; vote with
             `shots`).
+        hold: the wait between preparing and measuring. In µs.
+        decoupling: the pulses that fill the wait of `hold`.
+        record: keep every shot (always on, unless the backend is one of qstream's simulators).
+        start_from: start from the prices and error rates that this probe or run has measured.
         rep_delay: the pause between shots (default: the device's). In µs.
-        shots: shots a state in the first round (default: from the calibration).
+        shots: shots per state in the first round (default: from the calibration).
         max_qpu_seconds: the whole run's budget, which ibm: backends need. In seconds.
+        max_copies: the whole run's budget in measured copies of states.
+        side_by_side: states in each circuit of files:DIR, each on its own qubits.
         batch_states: states in a full job (default: what the device takes).
         batch_age: how long events may wait for others, in all (default: 5; 20 in a replay; 300 on ibm:). In seconds.
-        workers: local Dask workers (default: one a core).
+        model: a starting model, as `qstream train` makes it.
+        learning: whether the classifier learns from the labels as they pass.
+        workers: local Dask workers (default: one per core).
         scheduler: use this Dask scheduler, not local workers.
         worker_timeout: stop after this long with no worker. In seconds.
         tls_ca_file: the certificate authority of a tls:// scheduler.
@@ -134,13 +163,17 @@ def replay(
     progress: bool | None = None,
     out: str | PathLike[str] | None = None,
     events: int | None = None,
+    event: str | Sequence[str] = (),
+    shard: str | None = None,
     rate: float | None = None,
     seed: int = 0,
-    model: str | PathLike[str] | None = None,
     publish: str | None = None,
+    publish_columns: str | Sequence[str] = (),
     geometry: str | PathLike[str] | None = None,
     medium: Literal["ice", "water"] | None = None,
     selection: Literal["none", "paper"] = "none",
+    select: str | None = None,
+    keep: str | Sequence[str] = (),
     noise_hz: float = 0.0,
     table: str | Sequence[str] = (),
     hits: Literal["all", "triggered"] = "all",
@@ -149,16 +182,25 @@ def replay(
     encoding: str | None = None,
     decimal: Literal["comma", "point"] | None = None,
     kafka: Mapping[str, Any] | None = None,
-    payload: Literal["compact", "paper"] = "compact",
+    payload: Literal["compact", "pulses", "paper"] = "compact",
     qubits: int = 8,
     effort: Literal["fast", "balanced", "best"] = "balanced",
+    contexts: Literal["chosen", "fixed"] = "chosen",
     backend: str = "sim",
     readout: Literal["coded", "vote", "blind"] | None = None,
+    hold: float = 0.0,
+    decoupling: Literal["none", "xx", "xy4"] = "none",
+    record: bool = False,
+    start_from: str | PathLike[str] | None = None,
     rep_delay: float | None = None,
     shots: int | None = None,
     max_qpu_seconds: float | None = None,
+    max_copies: int | None = None,
+    side_by_side: int = 1,
     batch_states: int | None = None,
     batch_age: float | None = None,
+    model: str | PathLike[str] | None = None,
+    learning: Literal["on", "off"] = "on",
     workers: int | None = None,
     scheduler: str | None = None,
     worker_timeout: float = 60.0,
@@ -178,13 +220,18 @@ def replay(
         classifier, branch, client, stop, on_snapshot, progress: As for `run`.
         out: the run folder (default: under runs/, named by the call, or new if the call cannot be told from others).
         events: stop after this many events.
-        rate: read at most this many events a second. In Hz.
+        event: read only the event of an archive that has this event_id or source_id; or a list.
+        shard: take only part K of N equal parts of the input, counting from 1.
+        rate: read at most this many events per second. In Hz.
         seed: seeds the simulators and the encoder.
-        model: a starting model, as `qstream train` makes it.
         publish: send stored rows on to - (JSON Lines) or kafka://host:port/topic.
+        publish_columns: publish only these columns (default: all).
         geometry: the detector: a .geo, .detx, CSV or Parquet file.
         medium: what surrounds the sensors of `geometry` (default: as its file says, or ice).
         selection: paper keeps events of 20 photons or more in at most 20 sensors.
+        select: measure only the events that pass, as in "n_sensors >= 8 and true_energy > 100".
+        keep: values of each event to carry into the events table; truth stands for the energy, angles, particle and
+            weight.
         noise_hz: simulated noise of each sensor. In Hz.
         table: the hit table, where an input has several; or a list.
         hits: which hits, where the file marks triggered ones.
@@ -194,19 +241,30 @@ def replay(
         encoding: of text inputs, where it cannot be told.
         decimal: the decimal mark, where it cannot be told.
         kafka: librdkafka's settings, by name.
-        payload: how events become bits.
-        qubits: qubits a state: 4, 6, 8, 10 or 12.
+        payload: what goes through the qubits: compact sums each sensor's hits, pulses keeps every hit, paper is the
+            paper's.
+        qubits: qubits per state: 4, 6, 8, 10 or 12.
         effort: more effort finds fewer states.
-        backend: sim, sim:ideal, sim:fake_NAME, aer:fake_NAME, ibm:NAME or ibm:least-busy; :no-idle after a simulator
-            leaves out idle decay.
+        contexts: chosen measurement bases need fewer states, but the reader must be told them; fixed ones follow from a
+            rule.
+        backend: sim, sim:ideal, sim:fake_NAME, sim:FILE.json, aer:fake_NAME, ibm:NAME, ibm:least-busy or files:DIR;
+            :no-idle after a simulator leaves out idle decay.
         readout: coded adds parity states, vote repeats states, blind is told no context (default: coded; vote with
             `shots`).
+        hold: the wait between preparing and measuring. In µs.
+        decoupling: the pulses that fill the wait of `hold`.
+        record: keep every shot (always on, unless the backend is one of qstream's simulators).
+        start_from: start from the prices and error rates that this probe or run has measured.
         rep_delay: the pause between shots (default: the device's). In µs.
-        shots: shots a state in the first round (default: from the calibration).
+        shots: shots per state in the first round (default: from the calibration).
         max_qpu_seconds: the whole run's budget, which ibm: backends need. In seconds.
+        max_copies: the whole run's budget in measured copies of states.
+        side_by_side: states in each circuit of files:DIR, each on its own qubits.
         batch_states: states in a full job (default: what the device takes).
         batch_age: how long events may wait for others, in all (default: 5; 20 in a replay; 300 on ibm:). In seconds.
-        workers: local Dask workers (default: one a core).
+        model: a starting model, as `qstream train` makes it.
+        learning: whether the classifier learns from the labels as they pass.
+        workers: local Dask workers (default: one per core).
         scheduler: use this Dask scheduler, not local workers.
         worker_timeout: stop after this long with no worker. In seconds.
         tls_ca_file: the certificate authority of a tls:// scheduler.
@@ -230,20 +288,29 @@ def estimate(
     geometry: str | PathLike[str] | None = None,
     medium: Literal["ice", "water"] | None = None,
     selection: Literal["none", "paper"] = "none",
+    select: str | None = None,
+    keep: str | Sequence[str] = (),
     table: str | Sequence[str] = (),
     hits: Literal["all", "triggered"] = "all",
     same_id: Literal["join", "separate"] | None = None,
     columns: Mapping[str, Any] | None = None,
     encoding: str | None = None,
     decimal: Literal["comma", "point"] | None = None,
-    payload: Literal["compact", "paper"] = "compact",
+    payload: Literal["compact", "pulses", "paper"] = "compact",
     qubits: int = 8,
     effort: Literal["fast", "balanced", "best"] = "balanced",
+    contexts: Literal["chosen", "fixed"] = "chosen",
     backend: str = "sim",
     readout: Literal["coded", "vote", "blind"] | None = None,
+    hold: float = 0.0,
+    decoupling: Literal["none", "xx", "xy4"] = "none",
+    record: bool = False,
+    start_from: str | PathLike[str] | None = None,
     rep_delay: float | None = None,
     shots: int | None = None,
     max_qpu_seconds: float | None = None,
+    max_copies: int | None = None,
+    side_by_side: int = 1,
     batch_states: int | None = None,
     batch_age: float | None = None,
 ) -> dict[str, Any]:
@@ -260,6 +327,9 @@ def estimate(
         geometry: the detector: a .geo, .detx, CSV or Parquet file.
         medium: what surrounds the sensors of `geometry` (default: as its file says, or ice).
         selection: paper keeps events of 20 photons or more in at most 20 sensors.
+        select: measure only the events that pass, as in "n_sensors >= 8 and true_energy > 100".
+        keep: values of each event to carry into the events table; truth stands for the energy, angles, particle and
+            weight.
         table: the hit table, where an input has several; or a list.
         hits: which hits, where the file marks triggered ones.
         same_id: whether rows with one id that lie apart in a table of hits are one event (default: judged from their
@@ -267,16 +337,25 @@ def estimate(
         columns: name a column, as in {"x": "pos_x"}.
         encoding: of text inputs, where it cannot be told.
         decimal: the decimal mark, where it cannot be told.
-        payload: how events become bits.
-        qubits: qubits a state: 4, 6, 8, 10 or 12.
+        payload: what goes through the qubits: compact sums each sensor's hits, pulses keeps every hit, paper is the
+            paper's.
+        qubits: qubits per state: 4, 6, 8, 10 or 12.
         effort: more effort finds fewer states.
-        backend: sim, sim:ideal, sim:fake_NAME, aer:fake_NAME, ibm:NAME or ibm:least-busy; :no-idle after a simulator
-            leaves out idle decay.
+        contexts: chosen measurement bases need fewer states, but the reader must be told them; fixed ones follow from a
+            rule.
+        backend: sim, sim:ideal, sim:fake_NAME, sim:FILE.json, aer:fake_NAME, ibm:NAME, ibm:least-busy or files:DIR;
+            :no-idle after a simulator leaves out idle decay.
         readout: coded adds parity states, vote repeats states, blind is told no context (default: coded; vote with
             `shots`).
+        hold: the wait between preparing and measuring. In µs.
+        decoupling: the pulses that fill the wait of `hold`.
+        record: keep every shot (always on, unless the backend is one of qstream's simulators).
+        start_from: start from the prices and error rates that this probe or run has measured.
         rep_delay: the pause between shots (default: the device's). In µs.
-        shots: shots a state in the first round (default: from the calibration).
+        shots: shots per state in the first round (default: from the calibration).
         max_qpu_seconds: the whole run's budget, which ibm: backends need. In seconds.
+        max_copies: the whole run's budget in measured copies of states.
+        side_by_side: states in each circuit of files:DIR, each on its own qubits.
         batch_states: states in a full job (default: what the device takes).
         batch_age: how long events may wait for others, in all (default: 5; 20 in a replay; 300 on ibm:). In seconds.
 
@@ -312,7 +391,7 @@ def simulate(
             for pandas, else prometheus).
         message_format: Of Kafka messages.
         overwrite: Whether `out` may replace a file.
-        rate: read at most this many events a second. In Hz.
+        rate: read at most this many events per second. In Hz.
         seed: seeds the simulators and the encoder.
         geometry: the detector: a .geo, .detx, CSV or Parquet file.
         medium: what surrounds the sensors of `geometry` (default: as its file says, or ice).

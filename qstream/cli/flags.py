@@ -35,7 +35,9 @@ def add_settings(parser: argparse.ArgumentParser, names: set[str]) -> None:
         for name in filter(names.__contains__, members):
             default, facts = known[name].default, known[name].metadata
             # Flags default to None, so that they override the config file only when given.
-            if facts["kind"] is bool:
+            if facts["kind"] is bool and not default:
+                section.add_argument(flag_of(name), action="store_true", default=None, help=facts["help"])
+            elif facts["kind"] is bool:
                 text = f"do not {facts['help']}"
                 section.add_argument(f"--no-{name}", dest=name, action="store_false", default=None, help=text)
             elif facts["kind"] is dict:
@@ -43,7 +45,9 @@ def add_settings(parser: argparse.ArgumentParser, names: set[str]) -> None:
                     flag_of(name), dest=name, action="append", metavar="FIELD=NAME", help=facts["help"]
                 )
             elif facts["kind"] is tuple:
-                section.add_argument(flag_of(name), action="append", metavar="NAME", help=facts["help"])
+                section.add_argument(
+                    flag_of(name), action="append", metavar=facts.get("metavar", "NAME"), help=facts["help"]
+                )
             else:
                 usual = None if "choices" in facts else {int: "N", Path: "FILE"}.get(facts["kind"], "NAME")
                 section.add_argument(
