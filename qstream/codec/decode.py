@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qstream.codec.parities import checked_indices
-from qstream.codec.search.lanes import Lanes, constant, emitted, loop
 from qstream.codec.search.rows import PATTERNS, ROW_OFFSETS, add_votes
 from qstream.codec.search.workspace import aligned_zeros
 from qstream.codec.selection import Selection
 from qstream.codec.sizes import frame_bits
 from qstream.errors import InputError
 from qstream.jit import kernel
+from qstream.lanes import Lanes, constant, emitted, loop
 
 UNDEFINED = -1
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from qstream.feeds.files import open_files
     from qstream.feeds.live import open_live
-    from qstream.feeds.publishing import publish
+    from qstream.feeds.sending import publish
     from qstream.feeds.simulated import SimulatorFeed
     from qstream.feeds.streams import IterableFeed
 
 __all__ = ["IterableFeed", "SimulatorFeed", "open_files", "open_live", "publish"]
-_HOMES = dict(zip(__all__, ("streams", "simulated", "files", "live", "publishing")))
+_HOMES = dict(zip(__all__, ("streams", "simulated", "files", "live", "sending")))
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from qstream.jobs import spool
+from qstream.jobs import plans
 from qstream.jobs.accounts import Accounts
 from qstream.quantum.backend import Hardware, Job, JobReport, Usage
 from qstream.quantum.backends import open_backend
@@ -27,7 +27,7 @@ def cancel_jobs(path: Path) -> list[str]:
         if not records or folder.description is None:
             return []
         settings = folder.description["settings"]
-        jobs = {job.tag: job for job in (spool.planned_job(plan) for plan, _ in journal.unfinished_jobs())}
+        jobs = {job.tag: job for job in (plans.planned_job(plan) for plan, _ in journal.unfinished_jobs())}
         backend = open_backend(settings["backend"], settings["qubits"], settings["shots"])
         assert isinstance(backend, Hardware)
         accounts, states = Accounts(backend.tariff, journal.jobs()), []

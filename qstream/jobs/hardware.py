@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from qstream.concurrency import TICK_S, Lane, Supervisor, in_thread
 from qstream.errors import QstreamError
-from qstream.jobs import spool
+from qstream.jobs import plans
 from qstream.jobs.accounts import Accounts
 from qstream.jobs.budget import Budget
 from qstream.jobs.requests import Request
@@ -89,7 +89,7 @@ class HardwareRunner(Runner):
         self._next_number += 1
         record = JobRecord(job.tag, None, "journalled", len(job.context), self._limit(job), None, *self._size(job))
         self._note(record)
-        await self._disk(lambda: self._journal.add_job(record, requests[-1].group, spool.job_to_bytes(job, requests)))
+        await self._disk(lambda: self._journal.add_job(record, requests[-1].group, plans.job_to_bytes(job, requests)))
         await self._submit(job)
         return self._collect(job)
 
@@ -97,7 +97,7 @@ class HardwareRunner(Runner):
         uncollected = set()
         while self._unfinished:
             plan, outcomes = self._unfinished.pop(0)
-            job, requests = spool.job_from_bytes(plan)
+            job, requests = plans.job_from_bytes(plan)
             if outcomes is None:
                 uncollected.add(job.tag)
                 if job.tag not in self._accounts.unsettled:  # `qstream cancel` found it finished and billed
@@ -141,7 +141,7 @@ class HardwareRunner(Runner):
 
     async def _recover(self, job: Job, outcomes: bytes | None) -> Outcomes:
         if outcomes is not None:
-            return spool.outcomes_from_bytes(outcomes)
+            return plans.outcomes_from_bytes(outcomes)
         rows, shots, shot_s = self._size(job)  # format 1 did not record them
         await self._update(job.tag, rows=rows, shots=shots, modelled_shot_seconds=shot_s)
         if (record := self._accounts.unsettled[job.tag]).job_id is None:
@@ -176,7 +176,7 @@ class HardwareRunner(Runner):
             await asyncio.sleep(pause_s)
             pause_s = min(1.3 * pause_s, LONGEST_POLL_S)
         if report.outcomes is not None:
-            await self._disk(self._journal.add_outcomes, job.tag, spool.outcomes_to_bytes(report.outcomes))
+            await self._disk(self._journal.add_outcomes, job.tag, plans.outcomes_to_bytes(report.outcomes))
         if report.usage is None:
             self._await_bill(job.tag)
         await self._update(job.tag, report.usage, state=report.state, overran=report.overran)

@@ -18,13 +18,13 @@ from qstream.concurrency import Lane, in_thread
 from qstream.errors import InputError, QstreamError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
-from qstream.feeds.publishers import check_target
 from qstream.feeds.streams import UnseekableFeed
+from qstream.outputs.branch import Branch
+from qstream.outputs.outbox import Outbox
+from qstream.outputs.publishers import check_target
 from qstream.payload import Layout, open_layout
 from qstream.pipeline.assembly import assemble
-from qstream.pipeline.branch import Branch
 from qstream.pipeline.identity import Call
-from qstream.pipeline.outbox import Outbox
 from qstream.quantum.backend import Backend, Hardware
 from qstream.readout.base import Readout
 from qstream.settings import Settings

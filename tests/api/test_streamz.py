@@ -14,7 +14,7 @@ from streamz.sinks import _global_sinks
 
 import qstream
 from qstream.feeds.objects.inlet import Inlet
-from qstream.pipeline.branch import Branch
+from qstream.outputs.branch import Branch
 from qstream.write import encoding
 from tests.harness import random_events, until
 

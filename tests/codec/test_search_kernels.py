@@ -13,11 +13,11 @@ from qstream.codec import decode_frames, frame_bits, votes
 from qstream.codec.search import annealing, rows, states, sweep, tuning
 from qstream.codec.search.backbone import AMPLITUDE, backbone, stiffness
 from qstream.codec.search.greedy import REMOVED, SWAP_GAIN, break_symmetry, place_states
-from qstream.codec.search.lanes import emitted
 from qstream.codec.search.losses import reach
 from qstream.codec.search.messages import ONE, Round, no_messages
 from qstream.codec.search.pool import Goal, Progress, empty_pool, run_rounds
 from qstream.codec.search.workspace import BASE_WEIGHT, clean_workspace
+from qstream.lanes import emitted
 
 sweep_slice, best_state, removal_gain = sweep.sweep, states.best_state, states.removal_gain
 

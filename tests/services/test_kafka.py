@@ -7,8 +7,8 @@ import pytest
 from qstream.errors import InputError, QstreamError
 from qstream.feeds import open_live, publish
 from qstream.feeds.kafka.feed import KafkaFeed
-from qstream.feeds.publishers import open_publisher
 from qstream.formats import ReadOptions
+from qstream.outputs.publishers import open_publisher
 from tests.events.samples import plain, statuses
 from tests.events.samples import random_events as random_batch
 from tests.feeds.reading import is_quiet, line, take

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from qstream.codec.search.lanes import Lanes, emitted
 from qstream.codec.search.states import Votes, best_state
 from qstream.codec.search.sweep import sweep
 from qstream.codec.search.tuning import usual_states
 from qstream.codec.search.workspace import Workspace, clean_workspace
 from qstream.errors import InputError
 from qstream.jit import kernel
+from qstream.lanes import Lanes, emitted
 
 CROSSOVER = 0.95
 POPULATION = 8

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qstream.codec.search.lanes import Lanes, constant, emitted, loop, variable
 from qstream.codec.search.losses import STAGES, reach
 from qstream.codec.search.rows import copy_odd_to_rows, correlation
 from qstream.codec.search.states import Votes, best_state, removal_gain
 from qstream.codec.search.sweep import BYTE_SPREAD, NO_SCORE, energy, leader, listed_context, sweep
 from qstream.codec.search.workspace import Workspace, padded_pairs
 from qstream.jit import kernel
+from qstream.lanes import Lanes, constant, emitted, loop, variable
 
 
 class Plan(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from qstream.codec.search.backbone import AMPLITUDE
 from qstream.codec.search.greedy import wrong_pairs
-from qstream.codec.search.lanes import Floats, Lanes, constant, emitted, loop, variable
 from qstream.codec.search.workspace import aligned_zeros, padded_pairs
+from qstream.lanes import Floats, Lanes, constant, emitted, loop, variable
 
 ONE = 256  # a chance of 1, and one vote in a mean
 CERTAIN = 8 * math.log(2)  # log odds beyond this count as infinite

@@ -12,7 +12,6 @@ import numpy as np
 
 from qstream.codec.search.backbone import stiffness
 from qstream.codec.search.greedy import break_symmetry
-from qstream.codec.search.lanes import Floats, Lanes, constant, emitted, loop, variable
 from qstream.codec.search.messages import (
     ONE,
     Messages,
@@ -35,6 +34,7 @@ from qstream.codec.search.states import Votes, best_state
 from qstream.codec.search.sweep import BYTE_SPREAD, NO_SCORE, listed_context, overlap, sweep
 from qstream.codec.search.workspace import Workspace, aligned_zeros, most_states
 from qstream.jit import kernel
+from qstream.lanes import Floats, Lanes, constant, emitted, loop, variable
 
 _STEP = 32  # of the sweep: the field is scaled to suit it
 _LEAST_CHANGE = 2  # of a chance, in units of 1/ONE: a smaller one is not worth the work

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from qstream.codec.parities import digits
-from qstream.codec.search.lanes import Lanes, Memory, constant, loop, variable
+from qstream.lanes import Lanes, Memory, constant, loop, variable
 
 Two = tuple[Lanes, Lanes]  # real and imaginary parts, or the values for s = 0 and s = 1
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qstream.codec.search.lanes import Lanes, constant, emitted, loop, variable
 from qstream.codec.search.rows import generator_vote
+from qstream.lanes import Lanes, constant, emitted, loop, variable
 
 _CHUNK = 128  # members to a vector; larger contexts take a loop, which keeps compiling quick
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from qstream.codec.parities import digits
-from qstream.codec.search.lanes import Lanes, Memory, constant, emitted, loop, variable
 from qstream.codec.search.rows import Two, by_parity, lanes_at, load_two, store_two, sum_over_contexts
 from qstream.codec.search.workspace import GROUP_ROWS, padded_pairs, shortlist_length
+from qstream.lanes import Lanes, Memory, constant, emitted, loop, variable
 
 NO_SCORE = -(2**15)
 BYTE_SPREAD = 28  # the standard deviation that F is scaled to, in steps. Overflow is mild: |x| folds back from 128

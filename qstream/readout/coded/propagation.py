@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from qstream.codec.search.lanes import Floats, Lanes, Memory, constant, emitted, loop, variable
 from qstream.jit import kernel
+from qstream.lanes import Floats, Lanes, Memory, constant, emitted, loop, variable
 from qstream.readout.coded.vectors import WIDTH
 
 # These bounds keep a belief within float32, for bits that join up to six checks.

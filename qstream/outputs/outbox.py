@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from qstream.feeds.publishers import open_publisher
+from qstream.outputs.publishers import open_publisher
 from qstream.storage.folder import RunFolder
 from qstream.storage.parts import rows_from
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qstream.errors import InputError, QstreamError
-from qstream.feeds.publishers import check_target, json_rows, open_publisher
+from qstream.outputs.publishers import check_target, json_rows, open_publisher
 from tests.feeds.kafka_broker import broker  # noqa: F401
 
 SCHEMA = pa.schema({"source": pa.string(), "event_id": pa.int64(), "time": pa.list_(pa.float64())})

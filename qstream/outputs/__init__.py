@@ -1,0 +1,1 @@
+"""Where stored rows go on to: `--publish` and the caller's branch."""
