@@ -94,7 +94,7 @@ def chips():
         line = f"{name:12} {qubits:4} {patches:7} {backend.health.expected.mean():5.1%} {limit:6.2f}"
         for readout in "coded", "vote":
             expected = forecast(open_readout(readout, backend), backend, backend.tariff, 10**6)
-            copies = expected.shots * expected.entries_a_state
+            copies = expected.shots * expected.entries_per_state
             line += f" | {expected.shots:2} {copies:6.2f} {1e6 * copies / patches * backend.tariff.shot_s:6.0f}"
         print(line, flush=True)
 
@@ -129,7 +129,7 @@ def prices():
         vote, *coded = (read(item, chip, GROUP_FRAMES, tariff) for item in (open_readout("vote", chip), early, late))
         shares = [f"{cost.seconds / vote.seconds:.0%} in {cost.rounds}" for cost in coded]
         print(
-            f"a row costs {shots_a_row:4} shots: {early.shots} shots, {early.entries_a_state - 1:5.1%} parity, "
+            f"a row costs {shots_a_row:4} shots: {early.shots} shots, {early.entries_per_state - 1:5.1%} parity, "
             f"{shares[0]} rounds of voting's cost in {vote.rounds}; with the parity made before the bill, {shares[1]}"
         )
 

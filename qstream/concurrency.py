@@ -76,7 +76,7 @@ class Supervisor:
             self.failure.set_result(error)
 
 
-class Lane:
+class SerialExecutor:
     """A thread with this `name` that runs calls in order. As a daemon, it cannot keep the process alive."""
 
     def __init__(self, name: str) -> None:
@@ -114,7 +114,7 @@ class Lane:
 
 async def in_thread(function: Callable[..., T], *args: Any) -> T:
     """The result of `function(*args)`, from a thread of its own that cannot keep the process alive."""
-    lane = Lane("call")
+    lane = SerialExecutor("call")
     try:
         return await lane(function, *args)
     finally:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from qstream.classify.custom import Classifier
-from qstream.concurrency import Lane, Waiting
+from qstream.concurrency import SerialExecutor, Waiting
 from qstream.events.batch import EventBatch
 from qstream.feeds.base import Feed
 from qstream.flow.credits import Credits
@@ -22,7 +22,7 @@ Output = Callable[[pa.Table, int], None]  # gets a commit's rows, and the number
 class Classifying:
     classifier: Classifier
     credits: Credits
-    lane: Lane
+    lane: SerialExecutor
     wait_s: float
 
     def due(self, waiting: list[Waiting]) -> list[Waiting]:
@@ -48,7 +48,7 @@ class Classifying:
 @dataclass
 class Storing:
     store: Store
-    lane: Lane
+    lane: SerialExecutor
     running_totals: Callable[[], dict[str, Any]]
     stored: Callable[[Classified], None]
 
@@ -63,7 +63,7 @@ class Delivering:
     outputs: Sequence[Output]
     feed: Feed
     credits: Credits
-    lane: Lane
+    lane: SerialExecutor
 
     async def deliver(self, commit: tuple[Classified, pa.Table]) -> None:
         """The credits come back last, so a slow output slows the feed."""

@@ -17,7 +17,7 @@ from qstream.events.batch import EventBatch
 from qstream.events.simulator import Simulator
 from qstream.feeds.opening import PathName, geometry_of
 from qstream.formats.writers import Truth, arrow_table, check_layout
-from qstream.jobs.tariff import DOLLARS_A_MINUTE
+from qstream.jobs.tariff import DOLLARS_PER_MINUTE
 from qstream.settings import SECTIONS, Settings
 
 _PRICED = {"events", "seed", *SECTIONS["input"], *SECTIONS["encoding"], *SECTIONS["quantum backend"]} - {"noise_hz"}
@@ -25,7 +25,7 @@ _PRICED = {"events", "seed", *SECTIONS["input"], *SECTIONS["encoding"], *SECTION
 
 @takes_settings(_PRICED)
 def estimate(
-    paths: Any, *, price_per_minute: float = DOLLARS_A_MINUTE, bills: PathName | None = None, **settings: Any
+    paths: Any, *, price_per_minute: float = DOLLARS_PER_MINUTE, bills: PathName | None = None, **settings: Any
 ) -> dict[str, Any]:
     """What a run would take on hardware. Nothing is submitted or stored.
 

@@ -19,15 +19,15 @@ PAIR_ANCHORS = 16
 
 # An event's columns come from `_summarise`, `_shape`, `_compare` for each medium, both media, and `_count_pairs`.
 MODULES, BRIGHTEST, LIGHT, NOISE = range(4)
-SHAPE, FITS, FITS_A_MEDIUM = 8, 19, 16
+SHAPE, FITS, FITS_PER_MEDIUM = 8, 19, 16
 RADIUS, DURATION = SHAPE, SHAPE + 1
-LOSSES = [FITS + medium * FITS_A_MEDIUM + kind for medium in range(2) for kind in range(3)]
-BOTH = FITS + 2 * FITS_A_MEDIUM
+LOSSES = [FITS + medium * FITS_PER_MEDIUM + kind for medium in range(2) for kind in range(3)]
+BOTH = FITS + 2 * FITS_PER_MEDIUM
 PAIRS = BOTH + 2
 EVENT_COLUMNS = PAIRS + (len(DISTANCE_EDGES_M) + 1) * (len(SLOWNESS_EDGES) + 1)
 # A module's columns: its own, then `_compare`'s for each medium.
-OWN, OWN_A_MEDIUM = 12, 10
-MODULE_COLUMNS = OWN + 2 * OWN_A_MEDIUM
+OWN, OWN_PER_MEDIUM = 12, 10
+MODULE_COLUMNS = OWN + 2 * OWN_PER_MEDIUM
 
 
 class Features(NamedTuple):
@@ -150,7 +150,7 @@ def _compare(
     hits: Singles, count: int, line: Floats, best: Floats, medium: int, event: Singles, modules: Singles
 ) -> None:
     """One medium's columns: how well each source explains the event, and each module's place and residual."""
-    scale_ns, first, total = 4.0 if medium == fits.WATER else 15.0, OWN + medium * OWN_A_MEDIUM, 1e-9
+    scale_ns, first, total = 4.0 if medium == fits.WATER else 15.0, OWN + medium * OWN_PER_MEDIUM, 1e-9
     for i in range(count):
         total += hits[WEIGHT + i]
     for kind in range(3):
@@ -217,7 +217,7 @@ def _describe(
         radius = _shape(hits, count, line, event, modules)
         for medium in range(2):
             fits.fit_sources(hits, fitted, line, radius, medium, best[medium])
-            _compare(hits, count, line, best[medium], medium, event[FITS + medium * FITS_A_MEDIUM :], modules)
+            _compare(hits, count, line, best[medium], medium, event[FITS + medium * FITS_PER_MEDIUM :], modules)
         event[BOTH] = _apart(best[0, POINT], best[1, POINT], fits.VERTEX) / 10
         event[BOTH + 1] = 4 * _apart(best[0, TRACK], best[1, TRACK], fits.DIRECTION)
         _count_pairs(hits, min(count, MOST_SHOWN), event[PAIRS:])
@@ -226,7 +226,7 @@ def _describe(
         keys = np.empty(count)
         for i in range(count):
             only_muon = 0.0
-            for first in range(OWN, MODULE_COLUMNS, OWN_A_MEDIUM):
+            for first in range(OWN, MODULE_COLUMNS, OWN_PER_MEDIUM):
                 for kind in range(TRACK, STARTING + 1):
                     late = modules[i, first + kind]
                     only_muon += (modules[i, first] < late - 2) / (

@@ -12,7 +12,7 @@ from qstream.snapshot import Score, Scores
 NAMES = ("model", "ks", "sensor_count")
 ROLLING_EVENTS = 2000
 # For the AUC, margins are counted in levels that are 3% apart, down to this size and up to a million times it.
-LEVELS, FINEST_MARGIN, LEVELS_AN_E_FOLD = 896, 1e-4, 32
+LEVELS, FINEST_MARGIN, LEVELS_PER_E_FOLD = 896, 1e-4, 32
 
 
 class Scoreboard:
@@ -29,7 +29,7 @@ class Scoreboard:
     def record(self, labels: NDArray[np.int8], margins: Floats) -> None:
         """`margins` has a column for each of `NAMES`: the higher the more like a track, and track from 0 up."""
         arrays, truth = self.arrays, labels[:, None].astype(np.int64)
-        steps = np.floor(np.arcsinh(margins / FINEST_MARGIN) * LEVELS_AN_E_FOLD) + LEVELS // 2
+        steps = np.floor(np.arcsinh(margins / FINEST_MARGIN) * LEVELS_PER_E_FOLD) + LEVELS // 2
         outcomes, levels = 2 * truth + (margins >= 0), LEVELS * truth + np.clip(steps, 0, LEVELS - 1).astype(np.int64)
         arrays["confusion"] += _tally(outcomes, 4)
         arrays["by_level"] += _tally(levels, 2 * LEVELS)

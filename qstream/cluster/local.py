@@ -18,7 +18,7 @@ from typing import Any
 from distributed import Scheduler
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
-_RESTARTS_A_MINUTE = 5  # for each worker; beyond it, whatever ends them will not be outrun
+_RESTARTS_PER_MINUTE = 5  # for each worker; beyond it, whatever ends them will not be outrun
 
 
 class LocalCluster:
@@ -26,7 +26,7 @@ class LocalCluster:
         self._size, self._warm_up, self._dashboard = workers, warm_up, dashboard
         self._scratch = tempfile.TemporaryDirectory(prefix="qstream-", ignore_cleanup_errors=True)
         self._workers: list[subprocess.Popen[bytes]] = []
-        self._restarts: deque[float] = deque(maxlen=_RESTARTS_A_MINUTE * workers)
+        self._restarts: deque[float] = deque(maxlen=_RESTARTS_PER_MINUTE * workers)
         self._scheduler: Scheduler | None = None
         self.address = ""
         self.dashboard_url: str | None = None

@@ -37,7 +37,7 @@ def busy_qpus(snapshot: Snapshot, flowing: bool) -> float | None:
     return snapshot.get("qpu_rate") if flowing and not snapshot["billed"] else qpu_seconds / run_s
 
 
-def qpu_seconds_an_event(snapshot: Snapshot, flowing: bool) -> float | None:
+def qpu_seconds_per_event(snapshot: Snapshot, flowing: bool) -> float | None:
     """Of the ok events. While the run flows, the share of the copies that are not stored yet is left out."""
     totals, measured = snapshot["totals"], snapshot["progress"]["measured_copies"]
     stored_share = totals["shots"] / measured if flowing and measured > totals["shots"] else 1.0

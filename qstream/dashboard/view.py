@@ -6,7 +6,7 @@ import jinja2
 from markupsafe import Markup
 
 from qstream.dashboard import formatting, plot_data, style
-from qstream.dashboard.accounts import accounts, busy_qpus, qpu_seconds_an_event
+from qstream.dashboard.accounts import accounts, busy_qpus, qpu_seconds_per_event
 from qstream.dashboard.health import ENDED, Health
 from qstream.snapshot import Sample, Snapshot, run_seconds
 
@@ -48,7 +48,7 @@ def view_of(snapshot: Snapshot, health: Health, live: bool) -> View:
         "dask_url": dask_url if flowing and dask_url.startswith(("http://", "https://")) else None,
         "accounts": accounts(snapshot["totals"], snapshot["qubits_per_state"]),
         "busy_qpus": busy_qpus(snapshot, flowing),
-        "qpu_seconds_an_event": qpu_seconds_an_event(snapshot, flowing),
+        "qpu_seconds_per_event": qpu_seconds_per_event(snapshot, flowing),
         "quality_scale": plot_data.quality_scale(chip) if chip else None,
     }
     context = template.new_context(facts)

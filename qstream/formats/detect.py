@@ -17,7 +17,7 @@ from qstream.formats.records import json_events
 from qstream.formats.root import km3net
 from qstream.formats.tables import sqlite
 from qstream.formats.tables.survey import Survey
-from qstream.formats.tally import Tally
+from qstream.formats.tally import Concerns
 from qstream.formats.text import csv_hits
 from qstream.formats.text.blocks import naming, printable, text_head
 from qstream.formats.values import checked_file, refuse_implausible
@@ -49,7 +49,7 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
         Its events, in batches of bounded size. Raises InputError if it cannot hold any.
     """
     source = printable(source)
-    tally = Tally(options.notices, source)
+    tally = Concerns(options.notices, source)
     with naming(source):
         file = _format_of(path, options).open(path, Source(source, options, tally, partition_of(path)))
 

@@ -15,7 +15,7 @@ from qstream.formats import columns
 from qstream.formats.numbers import distinct, is_missing, whole_number
 from qstream.formats.options import ReadOptions
 from qstream.formats.positions import ASK_FOR_GEOMETRY, names_sensors, sensor_index
-from qstream.formats.tally import Concern, Tally
+from qstream.formats.tally import Concern, Concerns
 
 Values = dict[str, NDArray[np.float64]]  # by role
 # Names, as lower-case words, of numbers that are no measure of light.
@@ -65,7 +65,7 @@ class HitColumns:
         has_charge = "charge" in self.roles or "charge" in mapping
         self._unused = "" if has_charge else _possible_charges(names if lists is None else lists, spare, options)
 
-    def place(self, values: Values, tally: Tally, is_sample: bool) -> tuple[NDArray[np.bool_], Callable[[int], str]]:
+    def place(self, values: Values, tally: Concerns, is_sample: bool) -> tuple[NDArray[np.bool_], Callable[[int], str]]:
         """Fill in x, y and z from the geometry where they are not given, or are 0 or missing as before calibration.
 
         Returns a mask of the hits whose sensor is unknown, and a function that says so of one of them.
@@ -107,7 +107,7 @@ class HitColumns:
                 values[role] = _with(values[role], chosen, values[role][chosen] + index.geometry.t0[rows])
         return unknown, lambda hit: index.unknown(values, hit)
 
-    def count(self, tally: Tally, time: NDArray[np.float64], stored_as: pa.DataType | None = None) -> None:
+    def count(self, tally: Concerns, time: NDArray[np.float64], stored_as: pa.DataType | None = None) -> None:
         """Count what was assumed about these hits."""
         if self._unused:
             tally.add(Concern.UNUSED_COLUMN, len(time), self._unused)
@@ -117,7 +117,7 @@ class HitColumns:
             tally.add(Concern.COARSE_TIME, np.count_nonzero(np.abs(time) >= 2**24), "float32")
 
 
-def compare_detectors(ids: np.ndarray, geometry: Geometry | None, tally: Tally) -> None:
+def compare_detectors(ids: np.ndarray, geometry: Geometry | None, tally: Concerns) -> None:
     """KM3NeT's events and its `.detx` files both name their detector, unless it is a generic one."""
     if geometry and geometry.detector_id > 0 and (other := (ids > 0) & (ids != geometry.detector_id)).any():
         case = f"detector {ids[other][0]}, and the geometry is that of detector {geometry.detector_id}"

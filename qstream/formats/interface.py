@@ -8,7 +8,7 @@ from qstream.events.batch import EventBatch
 from qstream.formats import columns
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.survey import Survey
-from qstream.formats.tally import Tally
+from qstream.formats.tally import Concerns
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Source:
 
     name: str
     options: ReadOptions
-    tally: Tally
+    tally: Concerns
     partition: Mapping[str, str | None] = field(default_factory=dict)
 
     def constants(self, names: Sequence[str]) -> dict[str, str | None]:

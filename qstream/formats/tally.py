@@ -98,7 +98,7 @@ class Concern(Enum):
     LINK_UPWARDS = "{n} link(s) to a folder above were not followed, such as {case}. To read one, give it as a path"
 
 
-class Tally:
+class Concerns:
     """The counts of one pass over one input. A later pass replaces its sentences, and so never counts twice.
 
     Args:
@@ -156,11 +156,11 @@ class StreamTallies:
     """A tally for each source of a stream. It is named by its first case, since a resumed run may not count anew."""
 
     def __init__(self, notices: Notices) -> None:
-        self._notices, self._tallies = notices, dict[str, Tally]()
+        self._notices, self._tallies = notices, dict[str, Concerns]()
 
-    def of(self, source: str, place: str) -> Tally:
+    def of(self, source: str, place: str) -> Concerns:
         if source not in self._tallies and len(self._tallies) >= _MOST_SOURCES:
             source = "other sources"
         if source not in self._tallies or self._tallies[source].is_empty():
-            self._tallies[source] = Tally(self._notices, f"{source}, from {place} on")
+            self._tallies[source] = Concerns(self._notices, f"{source}, from {place} on")
         return self._tallies[source]

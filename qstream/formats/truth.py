@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from qstream.events.batch import CASCADE, TRACK, UNLABELLED
 from qstream.formats.columns import plain
 from qstream.formats.numbers import NumberReader, distinct, is_missing, whole_number
-from qstream.formats.tally import Concern, Tally
+from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import shown
 
 BAD_LABEL = -2  # an unknown label, until `values` has counted it
@@ -42,7 +42,7 @@ def label_of(value: Any) -> int:
     return _WORDS.get(plain(str(value)[:100]), BAD_LABEL)
 
 
-def labels_of(count: int, truth: Mapping[str, pa.Array], tally: Tally) -> NDArray[np.int8]:
+def labels_of(count: int, truth: Mapping[str, pa.Array], tally: Concerns) -> NDArray[np.int8]:
     """A label for each row, from the column `label` if it gives one, else from the particle and the current."""
     labels = np.full(count, UNLABELLED, np.int8)
     if "pid" in truth and (role := next((role for role in ("is_cc", "interaction") if role in truth), None)):
@@ -62,7 +62,7 @@ def current_of(role: str, value: Any) -> float:
     return _CURRENTS[role].get(plain(str(value)[:100]) if number is None else number, np.nan)
 
 
-def labels_from(pid: NDArray[np.float64], role: str, current: NDArray[np.float64], tally: Tally) -> NDArray[np.int8]:
+def labels_from(pid: NDArray[np.float64], role: str, current: NDArray[np.float64], tally: Concerns) -> NDArray[np.int8]:
     """Labels from PDG codes and the `current_of` a role."""
     neutrino = np.isin(np.abs(pid), (ELECTRON_NEUTRINO, MUON_NEUTRINO, TAU_NEUTRINO))
     if role == "is_cc":  # it is also false for atmospheric muons and for data

@@ -13,7 +13,7 @@ from qstream.events.geometry import Geometry
 from qstream.events.sensors import first_faults
 from qstream.formats.options import ReadOptions
 from qstream.formats.positions import ASK_FOR_GEOMETRY
-from qstream.formats.tally import Concern, Tally
+from qstream.formats.tally import Concern, Concerns
 
 LEAST_CHARGE = -1.0  # calibration can leave a charge a little below 0; this one and those below it are faults
 SATURATION_MARK = 3e38  # the largest float32 and the largest float64 are both above it
@@ -37,7 +37,7 @@ class BatchChecker:
     """
 
     def __init__(self, options: ReadOptions, name: str = "iterable") -> None:
-        self._geometry, self._tally = options.geometry, Tally(options.notices, name)
+        self._geometry, self._tally = options.geometry, Concerns(options.notices, name)
 
     def check(self, batch: EventBatch) -> EventBatch:
         """Drop unknown labels, mend slightly negative and saturated charges, and reject what cannot be right.
@@ -53,7 +53,7 @@ class BatchChecker:
         return batch
 
 
-def checked_file(batches: Iterable[EventBatch], options: ReadOptions, tally: Tally) -> Iterator[EventBatch]:
+def checked_file(batches: Iterable[EventBatch], options: ReadOptions, tally: Concerns) -> Iterator[EventBatch]:
     """The batches of an input that ends, with its warnings.
 
     It reads a batch ahead, so that the counts are complete before the last events are stored.
@@ -77,7 +77,7 @@ def checked_file(batches: Iterable[EventBatch], options: ReadOptions, tally: Tal
     yield from held
 
 
-def checked_batches(batches: Iterable[EventBatch], geometry: Geometry | None, tally: Tally) -> Iterator[EventBatch]:
+def checked_batches(batches: Iterable[EventBatch], geometry: Geometry | None, tally: Concerns) -> Iterator[EventBatch]:
     """The `batches` of one input, checked against the rules and any `geometry`, counted in `tally`, and bounded."""
     seen_hits = False
     for batch in batches:
@@ -96,7 +96,7 @@ def refuse_implausible(first: EventBatch, geometry: Geometry | None) -> None:
         raise InputError(_TOO_LATE.format(first.time[0]))
 
 
-def checked_values(batch: EventBatch, geometry: Geometry | None, tally: Tally) -> EventBatch:
+def checked_values(batch: EventBatch, geometry: Geometry | None, tally: Concerns) -> EventBatch:
     if (unknown := (batch.label < UNLABELLED) | (batch.label > max(TRACK, CASCADE))).any():
         tally.remember(Concern.UNKNOWN_LABEL, str(batch.label[unknown][0]))
         tally.add(Concern.UNKNOWN_LABEL, int(unknown.sum()))
@@ -122,14 +122,14 @@ def _too_late(time: NDArray[np.float64]) -> NDArray[np.bool_]:
     return (np.abs(time) >= LARGEST_TIME) & np.isfinite(time)
 
 
-def _mended(charge: NDArray[np.float64], tally: Tally) -> NDArray[np.float64]:
+def _mended(charge: NDArray[np.float64], tally: Concerns) -> NDArray[np.float64]:
     negative, saturated = (charge < 0) & (charge > LEAST_CHARGE), (charge >= SATURATION_MARK) & np.isfinite(charge)
     tally.add(Concern.NEGATIVE_CHARGE, int(negative.sum()), f"{charge[negative.argmax()]:.2g}")
     tally.add(Concern.SATURATED, int(saturated.sum()), f"{SATURATED_CHARGE:g}")
     return np.where(negative, 0.0, np.where(saturated, SATURATED_CHARGE, charge))
 
 
-def _without_unplaced(batch: EventBatch, geometry: Geometry | None, tally: Tally) -> EventBatch:
+def _without_unplaced(batch: EventBatch, geometry: Geometry | None, tally: Concerns) -> EventBatch:
     """Reject events whose many hits are all at the origin, unless a sensor is known to be there."""
     sizes = batch.sizes
     first = batch.offsets[:-1][sizes > 1]

@@ -23,11 +23,11 @@ class Budget:
     left_s: float  # neither billed nor set aside
     prices: Prices
     shots: int  # of each entry
-    entries_a_row: int
+    entries_per_row: int
 
     def ceiling(self, entries: int) -> float:
         """What a job with so many entries will hardly exceed."""
-        return self.prices.ceiling(math.ceil(entries / self.entries_a_row), self.shots)
+        return self.prices.ceiling(math.ceil(entries / self.entries_per_row), self.shots)
 
     def ample(self, entries: int) -> bool:
         """Whether the job can have its room, so that it need not wait for what others have set aside."""
@@ -63,4 +63,4 @@ class Budget:
 
     def _expected(self, entries: int, job_entries: int) -> float:
         tariff = self.prices.tariff
-        return tariff.seconds(entries / self.entries_a_row, self.shots) + (entries - 1) // job_entries * tariff.job_s
+        return tariff.seconds(entries / self.entries_per_row, self.shots) + (entries - 1) // job_entries * tariff.job_s

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from qstream.jobs.queue import TRIAL_STRETCH
-from qstream.jobs.tariff import DEAREST_REPORTED_JOB_S, Bill, Prices
+from qstream.jobs.tariff import HIGHEST_REPORTED_JOB_S, Bill, Prices
 from qstream.quantum.backend import Backend, Tariff
 from qstream.readout.base import Readout
 from qstream.readout.forecast import forecast
@@ -48,9 +48,9 @@ def estimate_cost(
     """
     if not states:
         return Cost(0, 0, 0, 0, 0.0, 1)
-    tariff, width = tariff or backend.tariff, backend.entries_a_row()
+    tariff, width = tariff or backend.tariff, backend.entries_per_row()
     expected = forecast(readout, backend, tariff, states, group_states)
-    entries, shots = math.ceil(states * expected.entries_a_state), expected.shots
+    entries, shots = math.ceil(states * expected.entries_per_state), expected.shots
     full = min(backend.most_entries(shots), job_entries or entries)
 
     trials: list[Bill] = []
@@ -63,7 +63,7 @@ def estimate_cost(
 
     rows = math.ceil(entries / width)
     measuring_s = tariff.seconds(rows, shots) - tariff.job_s
-    dear_job_s = max(DEAREST_REPORTED_JOB_S, 1.25 * tariff.job_s)
-    budget_s = _MARGIN * measuring_s + (jobs + _SPARE_JOBS + _GROWING_JOBS * bool(trials)) * dear_job_s
-    parity = round(states * expected.parity_a_state)
+    expensive_job_s = max(HIGHEST_REPORTED_JOB_S, 1.25 * tariff.job_s)
+    budget_s = _MARGIN * measuring_s + (jobs + _SPARE_JOBS + _GROWING_JOBS * bool(trials)) * expensive_job_s
+    parity = round(states * expected.parity_per_state)
     return Cost(entries * shots, parity, rows, jobs, measuring_s + jobs * tariff.job_s, math.ceil(budget_s))

@@ -35,7 +35,7 @@ def read_bills(run: Path, backend: Backend) -> list[Bill]:
         done = [record for record in records if record.state == "done"]
         if done and not any(record.rows for record in done):
             shots = round(json.loads(path.with_name("summary.json").read_text())["shots"] / sum(r.states for r in done))
-            shots, width, shot_s = shots or backend.shots, backend.entries_a_row(), backend.tariff.shot_s
+            shots, width, shot_s = shots or backend.shots, backend.entries_per_row(), backend.tariff.shot_s
             records = [
                 replace(job, rows=math.ceil(job.states / width), shots=shots, modelled_shot_seconds=shot_s)
                 for job in done

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NoReturn
 
-from qstream.concurrency import TICK_S, Lane, Supervisor, in_thread
+from qstream.concurrency import TICK_S, SerialExecutor, Supervisor, in_thread
 from qstream.errors import QstreamError
 from qstream.jobs import plans
 from qstream.jobs.accounts import Accounts
@@ -21,8 +21,8 @@ from qstream.storage.job_log import JobLog, JobRecord
 
 FIRST_POLL_S, LONGEST_POLL_S = 0.2, 15.0
 BILL_WAIT_S = 30.0  # after a job's end; then the run goes on without its bill
-_BILLS_A_POLL = 8
-_PIECES_A_JOB, _PIECES_A_TRIAL = 256, 4  # a job can shrink to one piece
+_BILLS_PER_POLL = 8
+_PIECES_PER_JOB, _PIECES_PER_TRIAL = 256, 4  # a job can shrink to one piece
 
 
 class HardwareRunner(Runner):
@@ -38,7 +38,13 @@ class HardwareRunner(Runner):
     """
 
     def __init__(
-        self, backend: Hardware, journal: JobLog, disk: Lane, tasks: Supervisor, budget: float, notices: Notices
+        self,
+        backend: Hardware,
+        journal: JobLog,
+        disk: SerialExecutor,
+        tasks: Supervisor,
+        budget: float,
+        notices: Notices,
     ) -> None:
         self._accounts = Accounts(backend.tariff, journal.jobs())
         super().__init__(backend, journal.run_id, 0, self._accounts.sent, self._accounts.billed_s)
@@ -63,18 +69,18 @@ class HardwareRunner(Runner):
     def trial_entries(self, shots: int) -> int | None:
         rows = self._accounts.prices.trial_rows(shots)
         in_vain = self._bills_overdue() or self._accounts.free_jobs
-        return rows * self.backend.entries_a_row() if rows and not in_vain else None
+        return rows * self.backend.entries_per_row() if rows and not in_vain else None
 
     def piece_entries(self, shots: int) -> int:
-        first_job = self._accounts.prices.first_rows(shots) * self.backend.entries_a_row()
-        return max(min(self.backend.most_entries(shots) // _PIECES_A_JOB, first_job // _PIECES_A_TRIAL), 1)
+        first_job = self._accounts.prices.first_rows(shots) * self.backend.entries_per_row()
+        return max(min(self.backend.most_entries(shots) // _PIECES_PER_JOB, first_job // _PIECES_PER_TRIAL), 1)
 
     def awaits_bills(self) -> bool:
         return max(self._awaited.values(), default=0) > time.monotonic()
 
     def budget(self, shots: int) -> Budget:
         left_s = self._budget_s - self._accounts.billed_s - self._accounts.set_aside_s
-        return Budget(left_s, self._accounts.prices, shots, self.backend.entries_a_row())
+        return Budget(left_s, self._accounts.prices, shots, self.backend.entries_per_row())
 
     def budget_error(self, needed_s: float) -> QstreamError:
         used = f"{self._accounts.billed_s:.1f} s of {self._budget_s:g} s are used"
@@ -199,7 +205,7 @@ class HardwareRunner(Runner):
         while self._awaited:
             await asyncio.sleep(self._pause_s)
             self._pause_s = min(1.3 * self._pause_s, LONGEST_POLL_S / (5 if self.awaits_bills() else 1))
-            for tag in list(self._awaited)[:_BILLS_A_POLL]:
+            for tag in list(self._awaited)[:_BILLS_PER_POLL]:
                 record, usage = self._accounts.unsettled[tag], None
                 with suppress(QstreamError):  # no event depends on it
                     job_id = record.job_id or await in_thread(self._hardware.find, tag)

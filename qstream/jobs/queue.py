@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from qstream.concurrency import TICK_S, Lane, Supervisor, Waiting
+from qstream.concurrency import TICK_S, SerialExecutor, Supervisor, Waiting
 from qstream.errors import QstreamError
 from qstream.jobs.batch_age import JOB_SHARE, RETRY_SHARE
 from qstream.jobs.budget import Budget
@@ -63,7 +63,13 @@ class JobQueue:
     emit: Callable[[Request], Awaitable[None]]  # into the graph, which brings them back to `due` and `submit`
 
     def __init__(
-        self, runner: Runner, readout: Readout, backlog: Backlog, batching: Batching, tasks: Supervisor, lane: Lane
+        self,
+        runner: Runner,
+        readout: Readout,
+        backlog: Backlog,
+        batching: Batching,
+        tasks: Supervisor,
+        lane: SerialExecutor,
     ) -> None:
         self._runner, self._readout, self._backlog, self._batching = runner, readout, backlog, batching
         self._backend, self._tasks, self._lane = runner.backend, tasks, lane

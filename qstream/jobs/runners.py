@@ -9,7 +9,7 @@ from qstream.cluster.client import Cluster
 from qstream.errors import QstreamError
 from qstream.jobs.budget import Budget
 from qstream.jobs.requests import Request
-from qstream.quantum.backend import Backend, Job, Outcomes, Simulator, Tariff
+from qstream.quantum.backend import Backend, Job, Outcomes, SimulatedBackend, Tariff
 
 _PIECE_ENTRIES = 20_000
 
@@ -99,7 +99,7 @@ class SimulatedRunner(Runner):
     """Runs jobs on `cluster`. For `backend`, `run_id`, `seed`, `jobs` and `qpu_seconds` see `Runner`."""
 
     def __init__(
-        self, backend: Simulator, cluster: Cluster, run_id: str, seed: int, jobs: int, qpu_seconds: float
+        self, backend: SimulatedBackend, cluster: Cluster, run_id: str, seed: int, jobs: int, qpu_seconds: float
     ) -> None:
         super().__init__(backend, run_id, seed, jobs, qpu_seconds)
         self._simulator, self._cluster = backend, cluster

@@ -11,10 +11,10 @@ from scipy.optimize import nnls
 
 from qstream.quantum.backend import Tariff
 
-DOLLARS_A_MINUTE = 96.0
+DOLLARS_PER_MINUTE = 96.0
 REMEMBERED_BILLS = 32
-DEAREST_REPORTED_JOB_S = 4.9
-DEAR_ROW_S = 0.005  # a guess, for as long as nothing is billed: IBM does not publish what a row costs
+HIGHEST_REPORTED_JOB_S = 4.9
+EXPENSIVE_ROW_S = 0.005  # a guess, for as long as nothing is billed: IBM does not publish what a row costs
 _SLOW_SHOTS = 5  # likewise, in modelled shots
 _FIRST_ROWS, _FIRST_SHOT_SECONDS = 500, 1.0  # the most in the first job: enough for dear rows to show
 _SECOND_TRIAL = 4  # times the first job
@@ -83,7 +83,7 @@ class Prices:
         if not self.known:
             return self.first_rows(shots)
         first = self._paid[0]
-        surprise = first.seconds - first.rows * first.shots * first.shot_s - DEAREST_REPORTED_JOB_S
+        surprise = first.seconds - first.rows * first.shots * first.shot_s - HIGHEST_REPORTED_JOB_S
         return _SECOND_TRIAL * _FIRST_ROWS if len(self._paid) == 1 and surprise > 0.3 else None
 
     def ceiling(self, rows: int, shots: int) -> float:
@@ -94,7 +94,7 @@ class Prices:
         """
         job = Bill(max(rows, 1), shots, self._shot_s, 0.0)
         if not self.known:
-            guess = DEAREST_REPORTED_JOB_S + rows * (DEAR_ROW_S + _SLOW_SHOTS * shots * self._shot_s)
+            guess = HIGHEST_REPORTED_JOB_S + rows * (EXPENSIVE_ROW_S + _SLOW_SHOTS * shots * self._shot_s)
             return max([guess, *(bill.seconds for bill in self._stopped)])
         bound = 1.1 * min(math.ceil(job.times(bill) - 1e-6) * bill.seconds for bill in self._paid)
         expected = self.tariff.seconds(rows, shots)

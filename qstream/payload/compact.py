@@ -15,7 +15,7 @@ from qstream.payload.event_records import CHARGE, COLUMNS, DELAY, FIRST_TIME, LE
 from qstream.payload.grids import Floats
 from qstream.payload.positions import COLUMN_SHIFT
 from qstream.payload.records import Bits, Integers
-from qstream.payload.tree import FARTHEST, STEPS_A_METRE, SensorTree, to_grid
+from qstream.payload.tree import FARTHEST, STEPS_PER_METRE, SensorTree, to_grid
 
 MATCH_METRES = 0.008  # a sensor this near to one of a user's geometry is that sensor
 _TIME_MARGIN, _CHARGE_MARGIN = 0.495, 0.00499  # ns and a share: just inside the tolerances
@@ -36,7 +36,7 @@ class CompactLayout:
         if geometry is not None:
             self._positions = geometry.positions
         else:
-            self._positions = np.empty((0, 3)) if found is None else to_grid(found.positions) / STEPS_A_METRE
+            self._positions = np.empty((0, 3)) if found is None else to_grid(found.positions) / STEPS_PER_METRE
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_exact": self._exact, "_positions": self._positions}
@@ -109,7 +109,7 @@ class CompactLayout:
         if self._exact:
             sensors[:, LEAF] = self.tree.find(given[:3].T, MATCH_METRES)
         else:
-            sensors[:, LEAF] = self.tree.find(sensors[:, :3] / STEPS_A_METRE, 0.0)
+            sensors[:, LEAF] = self.tree.find(sensors[:, :3] / STEPS_PER_METRE, 0.0)
         with np.errstate(over="ignore"):  # what overflows misses its tolerance
             sensors[:, CHARGE] = grids.charge_codes(given[3])
             sensors[:, FIRST_TIME], sensors[:, DELAY] = grids.time_codes(given[5], given[4], clock[owner])
@@ -135,7 +135,7 @@ class CompactLayout:
     def _values(self, sensors: Integers, known: NDArray[np.bool_], clock: Integers) -> Floats:
         """What the reader makes of the integers, in the order of `SENSOR_FIELDS`."""
         values = np.empty((6, len(sensors)))
-        values[:3] = sensors[:, :3].T / STEPS_A_METRE
+        values[:3] = sensors[:, :3].T / STEPS_PER_METRE
         if self._exact:
             np.copyto(values[:3], self.tree.positions[sensors[:, LEAF] * known].T, where=known)
         values[3] = grids.charges_of(sensors[:, CHARGE])

@@ -11,8 +11,8 @@ from qstream.events.geometry import Geometry
 from qstream.payload.compact import position_bits
 from qstream.payload.records import LIMIT, Bits, Integers, read_records, write_records
 
-STEPS_A_METRE = 100  # at most 0.87 cm off in three dimensions
-STEPS_A_NANOSECOND = 2
+STEPS_PER_METRE = 100  # at most 0.87 cm off in three dimensions
+STEPS_PER_NANOSECOND = 2
 CHARGE_STEP = np.log(1.009)  # at most 0.45% off
 MATCH_METRES = 0.008  # a sensor this near to one of the geometry's is that sensor
 _FARTHEST = 1e11  # m; beyond it, float rounding would eat the grid's margin
@@ -61,9 +61,9 @@ class Format1Layout:
         fractional = in_any_sensor(~whole)
 
         table = np.zeros((10 if verbatim.any() else 5, len(owner)), np.int64)
-        table[_POSITION] = np.rint(x_y_z * STEPS_A_METRE)
+        table[_POSITION] = np.rint(x_y_z * STEPS_PER_METRE)
         table[_INDEX] = np.where(on_grid[owner], table[_INDEX], index)
-        table[_TIME] = np.rint(time[0] * STEPS_A_NANOSECOND)
+        table[_TIME] = np.rint(time[0] * STEPS_PER_NANOSECOND)
         # Beside fractional charges, whole ones are the even codes and the rest are odd.
         table[_CHARGE] = charge[0] * (1 + fractional[owner])
         table[_CHARGE, ~whole] = 2 * np.rint(np.log(charge[0, ~whole]) / CHARGE_STEP) + 1
@@ -76,7 +76,7 @@ class Format1Layout:
         """Give the `OK` events the sensors that the bits hold."""
         table, rows, kinds = read_records(bits, offsets_of(lengths)[:-1][events.ok], lengths[events.ok], _ORDERS)
         kind = np.repeat(kinds, rows)
-        values = table[:5] / np.array([STEPS_A_METRE] * 3 + [1, STEPS_A_NANOSECOND])[:, None]
+        values = table[:5] / np.array([STEPS_PER_METRE] * 3 + [1, STEPS_PER_NANOSECOND])[:, None]
         known = kind < ON_GRID
         values[_POSITION, known] = self._sensors[table[_INDEX, known]].T
         mixed = kind % 2 == 1
@@ -93,7 +93,7 @@ def _fits_no_grid(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     charge = values[_CHARGE]
     return (
         (np.abs(values[_POSITION]) > _FARTHEST).any(axis=0)
-        | (np.abs(values[_TIME]) >= LIMIT / STEPS_A_NANOSECOND)
+        | (np.abs(values[_TIME]) >= LIMIT / STEPS_PER_NANOSECOND)
         | (charge >= LIMIT / 2)
         | ((charge != 0) & (charge < 1e-300))
     )

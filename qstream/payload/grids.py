@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qstream.payload.light import STEPS_AN_OCTAVE
+from qstream.payload.light import STEPS_PER_OCTAVE
 from qstream.payload.records import Integers
 
 Floats = NDArray[np.float64]
@@ -15,21 +15,21 @@ CLOCK_STEPS = np.array([[63 / 64, 63 / 64], [1, 63 / 64], [0.5, 0.5]])
 LATE_NS = 2.0**42
 _LARGEST = 2.0**51  # code; differences of two must be exact in a float
 # Rounded, so that the last bit of a machine's power function plays no part.
-_MANTISSAS = np.rint(2 ** (20 + np.arange(STEPS_AN_OCTAVE) / STEPS_AN_OCTAVE)) / 2**20
+_MANTISSAS = np.rint(2 ** (20 + np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE)) / 2**20
 
 
 def charge_codes(charge: Floats) -> Integers:
     """Twice a whole charge, or 2 × (steps of its logarithm) + 1. What no code can hold gets one that is far off."""
     codes = 2 * _integers(charge)
     fractional = (charge != np.rint(charge)) & (charge > 0)
-    codes[fractional] = 2 * _integers(np.log2(charge[fractional]) * STEPS_AN_OCTAVE) + 1
+    codes[fractional] = 2 * _integers(np.log2(charge[fractional]) * STEPS_PER_OCTAVE) + 1
     return codes
 
 
 def charges_of(codes: Integers) -> Floats:
     """Photoelectrons, from `charge_codes`."""
     charge, fractional = (codes >> 1).astype(np.float64), codes & 1 == 1
-    octave, step = np.divmod(codes[fractional] >> 1, STEPS_AN_OCTAVE)
+    octave, step = np.divmod(codes[fractional] >> 1, STEPS_PER_OCTAVE)
     charge[fractional] = np.ldexp(_MANTISSAS[step], np.clip(octave, -1100, 1000).astype(np.int32))
     return charge
 

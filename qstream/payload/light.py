@@ -24,7 +24,7 @@ from qstream.payload.coder import (
 
 # Brightness (the charge's bucket) and radius (cm from the anchor) are worked out by both sides, and never sent.
 SENSOR = record_type("x y z charge first_time delay leaf brightness radius")
-STEPS_AN_OCTAVE = 70  # of a fractional charge: at most 0.497% off
+STEPS_PER_OCTAVE = 70  # of a fractional charge: at most 0.497% off
 
 # What is known of the event so far. Means are running ones, of buckets × 256. `taken` counts for `_code_step`.
 _COUNTS = "anchor size fractional coded misses earliest latest mean_surprise mean_delay mean_brightness"
@@ -126,9 +126,9 @@ def code_light(coder: Record, scene: Record, sensors: Sensors, row: int, near: N
         8 * min(max(from_anchor - 6, 0) >> 1, 7) + (anchor.brightness >> 1),
     )
     if fractional:
-        octave = code_number(coder, kinds.OCTAVE, contexts, (own.charge >> 1) // STEPS_AN_OCTAVE)
-        step = _code_step(coder, scene, octave, (own.charge >> 1) % STEPS_AN_OCTAVE)
-        own.charge = 2 * (octave * STEPS_AN_OCTAVE + step) + 1
+        octave = code_number(coder, kinds.OCTAVE, contexts, (own.charge >> 1) // STEPS_PER_OCTAVE)
+        step = _code_step(coder, scene, octave, (own.charge >> 1) % STEPS_PER_OCTAVE)
+        own.charge = 2 * (octave * STEPS_PER_OCTAVE + step) + 1
         own.brightness = min(max(2 * octave + (step >= 41) + (octave == 0), 1), 15)
     else:
         whole = code_number(coder, kinds.CHARGE, contexts, (own.charge >> 1) - 1) + 1

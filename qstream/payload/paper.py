@@ -11,7 +11,7 @@ from qstream.events.batch import HIT_FIELDS, EventBatch, Status
 from qstream.payload.records import Bits, Integers
 
 MAX_SENSORS = 20
-CENTRE_STEPS_A_METRE = 4
+CENTRE_STEPS_PER_METRE = 4
 _RECORD = np.dtype([("sensors", ">f4", (MAX_SENSORS, 5)), ("centre", ">i2", 3)])
 EVENT_BITS = 8 * _RECORD.itemsize
 
@@ -75,8 +75,8 @@ def _to_records(events: EventBatch) -> NDArray[np.void]:
     centre = np.nan_to_num(moments / np.where(total > 0, total, 1)[:, None])
     records = np.zeros(len(events), _RECORD)
     # Offsets are taken from the centre as stored, so rounding or limiting it loses nothing.
-    records["centre"] = np.clip(np.rint(centre * CENTRE_STEPS_A_METRE), -(2**15), 2**15 - 1)
-    x, y, z = position - records["centre"][owner].T / CENTRE_STEPS_A_METRE
+    records["centre"] = np.clip(np.rint(centre * CENTRE_STEPS_PER_METRE), -(2**15), 2**15 - 1)
+    x, y, z = position - records["centre"][owner].T / CENTRE_STEPS_PER_METRE
     across = np.hypot(x, y)
     floats = [np.hypot(across, z), np.arctan2(across, z), np.arctan2(y, x), events.charge, events.time]
     records["sensors"][owner, np.arange(len(owner)) - events.offsets[owner]] = np.stack(floats, axis=1)
@@ -88,5 +88,5 @@ def _from_records(records: NDArray[np.void]) -> tuple[NDArray[np.float64], NDArr
     floats = records["sensors"].astype(np.float64)
     r, polar, azimuth, charge, time = np.moveaxis(floats, 2, 0)
     offset = r * np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
-    position = offset + records["centre"].T[:, :, None] / CENTRE_STEPS_A_METRE
+    position = offset + records["centre"].T[:, :, None] / CENTRE_STEPS_PER_METRE
     return np.stack([*position, charge, time]), (floats != 0).any(axis=2)

@@ -13,7 +13,7 @@ from qstream.events.selection import select
 from qstream.events.sensors import checked_sensors
 from qstream.payload.compact import CompactLayout, sorted_distinct
 from qstream.payload.grids import Floats
-from qstream.payload.tree import FARTHEST, STEPS_A_METRE, to_grid
+from qstream.payload.tree import FARTHEST, STEPS_PER_METRE, to_grid
 
 MOST_EVENTS, MOST_HITS, MOST_POSITIONS = 20_000, 3_000_000, 300_000
 _RARE = 0.002  # of the sensors lately seen were new: the search may end
@@ -114,7 +114,7 @@ def find_sensors(batches: Iterable[EventBatch], selection: str = "none") -> Geom
     for batch in (piece for whole in batches for piece in limits.bounded(whole)):
         merged = select(checked_sensors(batch), selection)
         positions = np.column_stack([merged.x, merged.y, merged.z])
-        seen.add(to_grid(positions[(np.abs(positions) <= FARTHEST).all(axis=1)]) / STEPS_A_METRE)
+        seen.add(to_grid(positions[(np.abs(positions) <= FARTHEST).all(axis=1)]) / STEPS_PER_METRE)
         if sampled < _SAMPLE_SENSORS and len(positions):
             sample.append(merged.slice(0, int(np.searchsorted(merged.offsets, _SAMPLE_SENSORS - sampled))))
             sampled += len(sample[-1].x)

@@ -9,7 +9,7 @@ from qstream.analyse.committing import Classifying, Delivering, Output, Storing
 from qstream.classify import Classifier
 from qstream.cluster.client import Cluster
 from qstream.cluster.shared import Shared
-from qstream.concurrency import Lane, Supervisor
+from qstream.concurrency import SerialExecutor, Supervisor
 from qstream.feeds.base import Feed
 from qstream.flow.credits import Credits
 from qstream.groups import Encoded, Group
@@ -23,7 +23,7 @@ from qstream.pipeline.graph import Graph
 from qstream.pipeline.lifecycle import Lifecycle
 from qstream.pipeline.monitor import Monitor
 from qstream.pipeline.status import Status
-from qstream.quantum.backend import Backend, Hardware, Simulator
+from qstream.quantum.backend import Backend, Hardware, SimulatedBackend
 from qstream.readout.base import Readout
 from qstream.settings import Settings
 from qstream.storage.folder import RunFolder
@@ -31,7 +31,7 @@ from qstream.storage.job_log import JobLog
 from qstream.storage.store import Store
 from qstream.write.encoding import Encoding
 from qstream.write.intake import Intake, Limits
-from qstream.write.packing import GROUPS_AN_ARRIVAL, Packing, bits_an_entry, full_group_bits
+from qstream.write.packing import GROUPS_PER_ARRIVAL, Packing, bits_per_entry, full_group_bits
 
 _JOBS_IN_WINDOW = 4  # beyond those in flight: a group stays while its doubtful states ride in later jobs
 
@@ -52,7 +52,7 @@ async def assemble(
 ) -> AsyncIterator[Lifecycle]:
     """The stream, from where the store stands. Leaving the context ends its tasks and threads."""
     qubits, kept, tasks = settings.qubits, store.kept(), Supervisor()
-    lanes = {name: Lane(name) for name in ("read", "measure", "classify", "store", "deliver")}
+    lanes = {name: SerialExecutor(name) for name in ("read", "measure", "classify", "store", "deliver")}
     start = kept[-1].group.end(qubits) if kept else store.position
     unhurried = not (feed.live or settings.rate)
     age_s = settings.age(unhurried)
@@ -63,16 +63,16 @@ async def assemble(
         budget = settings.max_qpu_seconds or 0.0
         runner = HardwareRunner(backend, JobLog(folder.journal), lanes["store"], tasks, budget, feed.notices)
     else:
-        assert isinstance(backend, Simulator)
+        assert isinstance(backend, SimulatedBackend)
         jobs, seconds = store.totals["jobs"], store.totals["qpu_seconds"]
         runner = SimulatedRunner(backend, cluster, folder.journal.run_id, settings.seed, jobs, seconds)
 
     def job_bits() -> int:
-        return int((runner.slots() + _JOBS_IN_WINDOW) * queue.job_entries * bits_an_entry(qubits, readout))
+        return int((runner.slots() + _JOBS_IN_WINDOW) * queue.job_entries * bits_per_entry(qubits, readout))
 
     async def encode(group: Group | Encoded) -> Encoded:
         if isinstance(group, Group):
-            await queue.may_encode(group.bits / bits_an_entry(qubits, readout))
+            await queue.may_encode(group.bits / bits_per_entry(qubits, readout))
         return await encoding.encode(group)
 
     async def journal(encoded: Encoded) -> Encoded:
@@ -86,8 +86,8 @@ async def assemble(
         runner, readout, credits, Batching(settings.batch_states, age_s, unhurried), tasks, lanes["measure"]
     )
     # The small first job on hardware should give whole events, and show the real error rates.
-    first_bits = 0 if start.events else int((queue.trial_entries or 0) * bits_an_entry(qubits, readout))
-    limits = Limits(GROUPS_AN_ARRIVAL * group_bits, GROUP_SHARE * age_s, settings.events, settings.rate)
+    first_bits = 0 if start.events else int((queue.trial_entries or 0) * bits_per_entry(qubits, readout))
+    limits = Limits(GROUPS_PER_ARRIVAL * group_bits, GROUP_SHARE * age_s, settings.events, settings.rate)
     intake = Intake(feed, limits, start, stop)
     shared_layout = Shared(layout)
     encoding = Encoding(cluster, tasks, readout, qubits, settings.effort, settings.seed)

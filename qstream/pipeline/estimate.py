@@ -16,7 +16,7 @@ from qstream.feeds.base import Feed
 from qstream.groups import Position
 from qstream.jobs.cost import estimate_cost
 from qstream.jobs.earlier_bills import read_bills
-from qstream.jobs.tariff import DEAR_ROW_S, DOLLARS_A_MINUTE, Prices
+from qstream.jobs.tariff import DOLLARS_PER_MINUTE, EXPENSIVE_ROW_S, Prices
 from qstream.payload import Layout, open_layout
 from qstream.payload.frames import CHECKSUM_BITS
 from qstream.quantum.backend import Backend
@@ -27,7 +27,7 @@ from qstream.settings import Settings
 from qstream.write.detector import search_for_sensors
 from qstream.write.encoding import encode_frames
 from qstream.write.intake import Intake, Limits
-from qstream.write.packing import GROUPS_AN_ARRIVAL, Packed, bits_an_entry, full_group_bits, pack_events
+from qstream.write.packing import GROUPS_PER_ARRIVAL, Packed, bits_per_entry, full_group_bits, pack_events
 
 _SAMPLE_CPU_S, _MOST_SAMPLED_FRAMES = 5.0, 100
 _TRUSTED_GROWTH = 4  # bills settle what a row costs in jobs up to so many times their size
@@ -50,7 +50,7 @@ def estimate_run(
     feed: Feed,
     geometry: Geometry | None,
     settings: Settings,
-    price_per_minute: float = DOLLARS_A_MINUTE,
+    price_per_minute: float = DOLLARS_PER_MINUTE,
     bills: Path | None = None,
 ) -> dict[str, Any]:
     """Price a replay. The whole input is read and packed, but only its first frames are encoded.
@@ -83,16 +83,16 @@ def estimate_run(
         return {"qpu_seconds": seconds, "price": seconds / 60 * price_per_minute}
 
     def at_effort(effort: str) -> dict[str, float]:
-        states_a_frame, cpu_s = typical_frame(settings.qubits, effort)
-        states = round(survey.states * states_a_frame / typical_frame(settings.qubits, settings.effort)[0])
+        states_per_frame, cpu_s = typical_frame(settings.qubits, effort)
+        states = round(survey.states * states_per_frame / typical_frame(settings.qubits, settings.effort)[0])
         full_frames = (survey.payload_bits + CHECKSUM_BITS * survey.frames) / frame_bits(settings.qubits)
         seconds = cost.qpu_seconds if effort == settings.effort else cost_of(states, tariff=tariff).qpu_seconds
         return {"states": states, **priced(seconds), "cpu_seconds": full_frames * cpu_s}
 
     dear_rows, job_rows = None, cost.rows / max(cost.jobs, 1)
-    if tariff.row_s < DEAR_ROW_S and not any(_TRUSTED_GROWTH * bill.rows >= job_rows for bill in billed):
-        dear = cost_of(survey.states, tariff=replace(tariff, row_s=DEAR_ROW_S))
-        dear_rows = {"row_s": DEAR_ROW_S, **priced(dear.qpu_seconds), "budget_seconds": dear.budget_seconds}
+    if tariff.row_s < EXPENSIVE_ROW_S and not any(_TRUSTED_GROWTH * bill.rows >= job_rows for bill in billed):
+        dear = cost_of(survey.states, tariff=replace(tariff, row_s=EXPENSIVE_ROW_S))
+        dear_rows = {"row_s": EXPENSIVE_ROW_S, **priced(dear.qpu_seconds), "budget_seconds": dear.budget_seconds}
     return {
         "device": backend.chip()["name"],
         "readout": readout.name,
@@ -115,9 +115,9 @@ def _groups(feed: Feed, layout: Layout, settings: Settings, readout: Readout, ba
     """As a replay would cut them."""
     group_bits, first_bits = full_group_bits(settings.qubits, settings.effort, readout), 0
     if settings.paid:
-        entries = Prices(backend.tariff).first_rows(readout.shots) * backend.entries_a_row()
-        first_bits = int(min(entries, settings.batch_states or entries) * bits_an_entry(settings.qubits, readout))
-    limits = Limits(GROUPS_AN_ARRIVAL * group_bits, math.inf, settings.events)
+        entries = Prices(backend.tariff).first_rows(readout.shots) * backend.entries_per_row()
+        first_bits = int(min(entries, settings.batch_states or entries) * bits_per_entry(settings.qubits, readout))
+    limits = Limits(GROUPS_PER_ARRIVAL * group_bits, math.inf, settings.events)
     for arrival in Intake(feed, limits, Position(), threading.Event()).arrivals():
         yield from pack_events(arrival.events, layout, settings.selection, group_bits, first_bits)
         first_bits = 0
@@ -141,7 +141,7 @@ def _survey(groups: Iterator[Packed], settings: Settings, readout: Readout) -> _
         survey.payload_bits += bits
         survey.frames += math.ceil(bits / capacity)
         survey.groups += bits > 0
-    states_a_bit = sampled_states / max(sampled_bits, 1)
-    states_a_bit *= typical_frame(qubits, settings.effort)[0] / typical_frame(qubits, effort)[0]
-    survey.states = round(states_a_bit * (survey.payload_bits + CHECKSUM_BITS * survey.frames))
+    states_per_bit = sampled_states / max(sampled_bits, 1)
+    states_per_bit *= typical_frame(qubits, settings.effort)[0] / typical_frame(qubits, effort)[0]
+    survey.states = round(states_per_bit * (survey.payload_bits + CHECKSUM_BITS * survey.frames))
     return survey

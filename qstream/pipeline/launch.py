@@ -14,7 +14,7 @@ from qstream.analyse.committing import Output
 from qstream.analyse.rescoring import compare_classifier
 from qstream.classify import open_classifier
 from qstream.cluster.client import Cluster
-from qstream.concurrency import Lane, in_thread
+from qstream.concurrency import SerialExecutor, in_thread
 from qstream.errors import InputError, QstreamError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
@@ -195,9 +195,9 @@ def _what_is_kept(events: int, folder: Path, resumes: bool) -> str:
 
 
 @cache
-def _lasting_lane() -> Lane:
+def _lasting_lane() -> SerialExecutor:
     """Qiskit's allocator (mimalloc) crashes the process once the thread that loaded it has ended."""
-    return Lane("imports")
+    return SerialExecutor("imports")
 
 
 def _open_backend(settings: Settings, readout: str) -> tuple[Backend, Readout]:

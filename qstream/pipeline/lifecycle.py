@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any
 
 from qstream.cluster.client import Cluster
-from qstream.concurrency import TICK_S, Lane, Supervisor, in_thread
+from qstream.concurrency import TICK_S, SerialExecutor, Supervisor, in_thread
 from qstream.errors import QstreamError
 from qstream.feeds.base import Feed
 from qstream.flow.credits import Credits
@@ -43,7 +43,7 @@ class Lifecycle:
     store: Store
     status: Status
     tasks: Supervisor
-    lanes: dict[str, Lane]
+    lanes: dict[str, SerialExecutor]
     stop: threading.Event
     _feed_error: Exception | None = None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from qstream.cluster.client import Cluster
-from qstream.concurrency import Lane
+from qstream.concurrency import SerialExecutor
 from qstream.feeds.base import Feed
 from qstream.flow.credits import STAGES, Credits
 from qstream.jobs.queue import JobQueue
@@ -34,7 +34,7 @@ class Status:
     encoding: Encoding
     queue: JobQueue
     monitor: Monitor
-    lanes: dict[str, Lane]
+    lanes: dict[str, SerialExecutor]
     latest: Snapshot = field(init=False)  # replaced, never changed, so other threads may read it
 
     def __post_init__(self) -> None:

@@ -77,7 +77,7 @@ class Backend(ABC):
         """How many entries one job may hold, with these shots each."""
 
     @abstractmethod
-    def entries_a_row(self) -> int:
+    def entries_per_row(self) -> int:
         """How many entries the chip measures at once: one on each healthy patch."""
 
     @abstractmethod
@@ -124,7 +124,7 @@ class Backend(ABC):
         """The chip and its patches, for display."""
 
 
-class Simulator(Backend):
+class SimulatedBackend(Backend):
     @abstractmethod
     def task(self, job: Job) -> Callable[[], Outcomes]:
         """A small, self-contained call that runs the job on any worker."""

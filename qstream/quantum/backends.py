@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from qstream.codec import check_qubits
 from qstream.errors import InputError, import_extra
-from qstream.quantum.backend import Hardware, Simulator
+from qstream.quantum.backend import Hardware, SimulatedBackend
 
 if TYPE_CHECKING:
     from qiskit.providers import BackendV2
@@ -16,7 +16,7 @@ CHOICES = f"sim, sim:ideal, sim:fake_NAME or aer:fake_NAME (each also with {NO_I
 
 def open_backend(
     spec: str, qubits: int, shots: int | None = None, rep_delay: float | None = None
-) -> Simulator | Hardware:
+) -> SimulatedBackend | Hardware:
     """Open a simulator, or log in to an IBM device.
 
     Args:

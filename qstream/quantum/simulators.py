@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 from qstream.quantum import clifford_runner
-from qstream.quantum.backend import Job, Outcomes, Simulator
+from qstream.quantum.backend import Job, Outcomes, SimulatedBackend
 from qstream.quantum.layout import entries_by_patch
 from qstream.quantum.tiled import TiledBackend
 
 
-class StimSimulator(TiledBackend, Simulator):
+class StimSimulator(TiledBackend, SimulatedBackend):
     """The default: `clifford_runner`, on tables that come from Stim."""
 
     def task(self, job: Job) -> Callable[[], Outcomes]:
@@ -17,7 +17,7 @@ class StimSimulator(TiledBackend, Simulator):
         return partial(clifford_runner.run_job, programs, job)
 
 
-class AerSimulator(TiledBackend, Simulator):
+class AerSimulator(TiledBackend, SimulatedBackend):
     def most_entries(self, shots: int) -> int:
         return max(1600 // (shots << max(self.device.qubits - 9, 0)), 1)
 

@@ -63,7 +63,7 @@ class TiledBackend(Backend):
     def most_entries(self, shots: int) -> int:
         return self.device.job_entries(shots)
 
-    def entries_a_row(self) -> int:
+    def entries_per_row(self) -> int:
         return int((~self.health.retired).sum())
 
     def patches_of(self, job: Job) -> NDArray[np.int16]:

@@ -158,7 +158,7 @@ class Readout(ABC):
     knows_contexts: ClassVar[bool] = True
     only_s0: ClassVar[bool] = False  # whether the encoder may use only contexts with s = 0
     shots: int  # of each entry in the next job
-    entries_a_state: float = 1.0  # in the first round, roughly, with parity; it sizes the window of credits
+    entries_per_state: float = 1.0  # in the first round, roughly, with parity; it sizes the window of credits
 
     def protect(self, states: States) -> States:
         """On a worker: the states of a group's frames, with parity states after them if this readout has any."""

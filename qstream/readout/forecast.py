@@ -23,8 +23,8 @@ FAILING_BLOCKS = 0.003  # of those with parity, on a chip that is as calibrated
 @dataclass(frozen=True)
 class Forecast:
     shots: int  # of each entry
-    entries_a_state: float  # parity and retries included
-    parity_a_state: float
+    entries_per_state: float  # parity and retries included
+    parity_per_state: float
     trailing_jobs: float  # expected after the last job with first rounds in it; earlier retries ride along
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qstream.quantum.backend import Simulator, Tariff
+from qstream.quantum.backend import SimulatedBackend, Tariff
 from qstream.quantum.layout import count_rows
 from qstream.readout.base import Answer, Integers, Reader, Readout, States
 
@@ -20,7 +20,7 @@ class Reading:
 
 def read_states(
     readout: Readout,
-    backend: Simulator,
+    backend: SimulatedBackend,
     states: States,
     lengths: Integers,
     qubits: int,

@@ -10,10 +10,10 @@ from qstream.classify.ks import BINS, KsModel, angle_cdfs
 from qstream.classify.scoring import score_of
 from qstream.errors import InputError
 from qstream.events.batch import LABEL_NAMES, EventBatch
-from qstream.events.simulator import Simulator as EventSimulator
+from qstream.events.simulator import Simulator
 from qstream.payload.frames import cut_frames
 from qstream.payload.paper import EVENT_BITS, PaperLayout, stored_polar_angles
-from qstream.quantum.backend import Simulator
+from qstream.quantum.backend import SimulatedBackend
 from qstream.quantum.backends import open_backend
 from qstream.reproduce.trip import QUBITS, Trip, make_trip
 from qstream.settings import Settings
@@ -41,8 +41,8 @@ def run_experiment(settings: Settings, events: int, paper_events: int, workers: 
     if settings.paid:
         raise InputError("reproduce runs on simulators only: choose --backend sim, sim:fake_NAME or aer:fake_NAME")
     backend = open_backend(settings.backend, QUBITS)
-    assert isinstance(backend, Simulator)
-    simulator = EventSimulator(settings.seed, selection="paper", neutral_current=False)
+    assert isinstance(backend, SimulatedBackend)
+    simulator = Simulator(settings.seed, selection="paper", neutral_current=False)
     batch, bits, _ = PaperLayout().pack(simulator.sample(events))
     batch, frames = batch.take(batch.ok), np.array(cut_frames(bits, EVENT_BITS, 0))
     # The test half comes first, so that its frames keep the numbers that their checksums hold.

@@ -16,7 +16,7 @@ from qstream.events.batch import offsets_of
 from qstream.payload.frames import CHECKSUM_BITS
 from qstream.payload.paper import EVENT_BITS
 from qstream.payload.records import Bits
-from qstream.quantum.backend import Simulator
+from qstream.quantum.backend import SimulatedBackend
 from qstream.readout.base import States
 from qstream.readout.offline import read_states
 from qstream.readout.vote import VoteReader, VoteReadout
@@ -37,7 +37,7 @@ class Trip:
     right_shots: float  # the share that gave the prepared value
 
 
-def make_trip(frames: list[Bits], backend: Simulator, method: str, effort: str, seed: int, workers: int) -> Trip:
+def make_trip(frames: list[Bits], backend: SimulatedBackend, method: str, effort: str, seed: int, workers: int) -> Trip:
     found, told_at = [], monotonic()
     # Processes, since the genetic search returns to Python in every generation. Ctrl-C is for this one alone.
     pool = ProcessPoolExecutor(workers, get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN))

@@ -12,8 +12,8 @@ from qstream.events.batch import EventBatch, offsets_of
 from qstream.feeds.base import Chunk, Cursor, Feed
 from qstream.groups import Position
 
-_BITS_AN_EVENT, _BITS_A_SENSOR = 100, 25  # roughly; the true lengths are known only once a worker has packed them
-_LEAST_BITS_A_HIT = 1  # bounds the hits in one task, however many fall on one sensor
+_BITS_PER_EVENT, _BITS_PER_SENSOR = 100, 25  # roughly; the true lengths are known only once a worker has packed them
+_LEAST_BITS_PER_HIT = 1  # bounds the hits in one task, however many fall on one sensor
 _SAMPLED_HITS = 4096
 _PACING_TICK_S = 0.02
 
@@ -131,5 +131,5 @@ def _likely_bits(events: EventBatch) -> NDArray[np.int64]:
     owner = np.searchsorted(events.offsets, np.arange(len(events.x[sample])), "right")
     with np.errstate(all="ignore"):  # nothing is checked yet
         places = owner * 1e5 + events.x[sample] * np.pi + events.y[sample] * np.sqrt(2) + events.z[sample]
-    bits_a_hit = max(_BITS_A_SENSOR * len(np.unique(places)) / max(1, len(places)), _LEAST_BITS_A_HIT)
-    return _BITS_AN_EVENT + (bits_a_hit * events.sizes).astype(np.int64)
+    bits_per_hit = max(_BITS_PER_SENSOR * len(np.unique(places)) / max(1, len(places)), _LEAST_BITS_PER_HIT)
+    return _BITS_PER_EVENT + (bits_per_hit * events.sizes).astype(np.int64)

@@ -20,8 +20,8 @@ from qstream.readout.base import Integers, Readout, frame_capacity
 from qstream.write.encoding import task_frames
 from qstream.write.intake import Arrival
 
-GROUPS_AN_ARRIVAL = 3
-_BITS_A_QUBIT = 0.82
+GROUPS_PER_ARRIVAL = 3
+_BITS_PER_QUBIT = 0.82
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class Packed:
 
 def full_group_bits(qubits: int, effort: str, readout: Readout) -> int:
     """A readout of many entries a state gets small groups, so that each still fits a job or two."""
-    return max(1, round(task_frames(qubits, effort) / max(1.0, readout.entries_a_state / 4))) * frame_capacity(qubits)
+    return max(1, round(task_frames(qubits, effort) / max(1.0, readout.entries_per_state / 4))) * frame_capacity(qubits)
 
 
-def bits_an_entry(qubits: int, readout: Readout) -> float:
+def bits_per_entry(qubits: int, readout: Readout) -> float:
     """Roughly, in the first round. It turns the size of a job into payload."""
-    return _BITS_A_QUBIT * qubits / readout.entries_a_state
+    return _BITS_PER_QUBIT * qubits / readout.entries_per_state
 
 
 def pack_events(hits: EventBatch, layout: Layout, selection: str, group_bits: int, first_bits: int = 0) -> list[Packed]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qstream.concurrency import Lane, Supervisor, Waiting
+from qstream.concurrency import SerialExecutor, Supervisor, Waiting
 from qstream.jobs.hardware import HardwareRunner
 from qstream.jobs.queue import Batching, JobQueue
 from qstream.jobs.requests import Request
@@ -83,7 +83,7 @@ class Attempt:
         return {number for number, place in self.stage_of.items() if place == stage}
 
     async def run(self, service, log, budget, sizes, shots, job_entries):
-        tasks, lane, self.notices, waiting = Supervisor(), Lane("test"), Notices(), []
+        tasks, lane, self.notices, waiting = Supervisor(), SerialExecutor("test"), Notices(), []
         self.runner = HardwareRunner(service, log, lane, tasks, budget, self.notices)
         queue = JobQueue(self.runner, VoteReadout(shots), self, Batching(job_entries, math.inf, True), tasks, lane)
 

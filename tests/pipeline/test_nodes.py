@@ -4,7 +4,7 @@ from contextlib import suppress
 import pytest
 from streamz import Stream
 
-from qstream.concurrency import Lane, Supervisor
+from qstream.concurrency import SerialExecutor, Supervisor
 from qstream.flow import nodes  # noqa: F401
 
 
@@ -89,7 +89,7 @@ def test_an_error_anywhere_reaches_the_supervisor_and_no_log(place, caplog):
 
 def test_a_lane_does_not_hang_on_stop_iteration():
     async def scenario(tasks, source):
-        lane = Lane("test")
+        lane = SerialExecutor("test")
         with pytest.raises(RuntimeError, match="StopIteration"):
             await lane(next, iter([]))
         lane.close()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from qstream.errors import InputError, QstreamError
-from qstream.quantum.backend import Simulator
+from qstream.quantum.backend import SimulatedBackend
 from qstream.quantum.backends import open_backend
 from qstream.quantum.simulators import AerSimulator
 from tests.quantum.chips import device, random_job, random_states, right_share, simulator
@@ -126,7 +126,7 @@ def test_modelled_time_is_overhead_plus_rows_times_shots(name, rep_delay):
 
 def test_backends_open_by_name():
     default, ideal = open_backend("sim", 8), open_backend("sim:ideal", 8)
-    assert isinstance(default, Simulator) and default.chip()["name"] == "fake_fez"
+    assert isinstance(default, SimulatedBackend) and default.chip()["name"] == "fake_fez"
     assert 5 <= default.shots <= 10 and ideal.shots == 1
     assert open_backend("aer:fake_manila", 4, shots=33).shots == 33
     json.dumps(default.chip(), allow_nan=False)

@@ -40,7 +40,7 @@ def test_one_round_suffices_and_the_forecast_holds(name, most):
     for _ in range(4):
         cost = read(readout, chip, FRAMES)
         assert cost.rounds == 1 and cost.copies < most
-        assert cost.copies == pytest.approx(expected.entries_a_state, abs=0.03)
+        assert cost.copies == pytest.approx(expected.entries_per_state, abs=0.03)
     for patch in chip.chip()["patches"]:
         assert not patch["retired"] and patch["measured"] == pytest.approx(patch["expected"], abs=0.04)
 
@@ -193,7 +193,7 @@ def test_it_is_no_dearer_than_voting_where_rows_are_dear(shots_a_row, known_earl
         assert ours.seconds < 1.005 * theirs.seconds and ours.rounds == 1
     else:  # without its parity it does as voting does, give or take the luck of the retries
         assert ours.seconds < 1.02 * theirs.seconds and ours.rounds <= 3
-    assert theirs.copies == pytest.approx(forecast(vote, chip, tariff, 10_000).entries_a_state * vote.shots, rel=0.02)
+    assert theirs.copies == pytest.approx(forecast(vote, chip, tariff, 10_000).entries_per_state * vote.shots, rel=0.02)
 
 
 def test_parity_that_was_meant_for_many_shots_gets_them_though_rows_have_turned_out_cheap():

@@ -12,7 +12,7 @@ from qstream.classify.network import Weights, pooling_factors, sigmoid
 from qstream.classify.pulses import Integers, Singles
 from qstream.events.batch import offsets_of
 
-STEPS_A_UNIT = 16  # module features are held as bytes
+STEPS_PER_UNIT = 16  # module features are held as bytes
 WEIGHT_DECAY = 0.03
 # Gives the mean loss of the chosen examples, and fills the gradients.
 Objective = Callable[["Layers", Integers], float]
@@ -28,7 +28,7 @@ class Examples(NamedTuple):
 
     @classmethod
     def of(cls, given: Features, labels: NDArray[np.int8]) -> "Examples":
-        return cls(given.events, np.rint(given.modules * STEPS_A_UNIT).astype(np.int8), given.offsets, labels)
+        return cls(given.events, np.rint(given.modules * STEPS_PER_UNIT).astype(np.int8), given.offsets, labels)
 
     @classmethod
     def concat(cls, parts: Sequence["Examples"]) -> "Examples":
@@ -40,7 +40,7 @@ class Examples(NamedTuple):
         sizes = self.offsets[chosen + 1] - self.offsets[chosen]
         offsets = offsets_of(sizes)
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], sizes)
-        modules = np.multiply(self.modules.take(rows, axis=0), np.float32(1 / STEPS_A_UNIT), dtype=np.float32)
+        modules = np.multiply(self.modules.take(rows, axis=0), np.float32(1 / STEPS_PER_UNIT), dtype=np.float32)
         return Features(self.events[chosen], modules, offsets)
 
 
@@ -146,18 +146,18 @@ def descend(
 ) -> Iterator[float]:
     """AdamW over `rows`, at a rate that rises to `rate` and falls to 0. Yields the mean loss of each pass."""
     rng, mean, square = np.random.default_rng(0), np.zeros_like(layers.values), np.zeros_like(layers.values)
-    steps_a_pass, step = -(-len(rows) // minibatch), 0
+    steps_per_pass, step = -(-len(rows) // minibatch), 0
     for _ in range(passes):
         total = 0.0
-        for chosen in np.array_split(rng.permutation(rows), steps_a_pass):
+        for chosen in np.array_split(rng.permutation(rows), steps_per_pass):
             total += objective(layers, chosen)
             step += 1
-            done = (step - 0.5) / (passes * steps_a_pass)
+            done = (step - 0.5) / (passes * steps_per_pass)
             mean += 0.1 * (layers.slopes + 1e-20 - mean)  # the small terms keep dead units' numbers from denormals
             square += 0.01 * (layers.slopes**2 + 1e-20 - square)
             direction = mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.99**step)) + 1e-7)
             layers.values -= rate * min(20 * done, 1 - done) * (direction + WEIGHT_DECAY * layers.values)
-        yield total / steps_a_pass
+        yield total / steps_per_pass
 
 
 def _cross_entropy(log_odds: Singles, labels: np.ndarray, weights: np.ndarray) -> tuple[float, Singles]:

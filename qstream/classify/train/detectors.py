@@ -17,7 +17,7 @@ from qstream.events.simulator.optics import ICE, SOUTH_POLE
 from qstream.events.simulator.volume import Cylinder
 
 SEED = 1 << 40  # far from any that a user would choose, so that no run meets the events trained on
-EVENTS_A_CLASS = 200  # of each detector
+EVENTS_PER_CLASS = 200  # of each detector
 SEA_NOISE_HZ, SEA_PMTS = 217_000, 31  # of a module
 NO_LIGHT_NS = 1e9
 
@@ -84,7 +84,7 @@ def one_class_each(simulator: Simulator) -> tuple[Simulator, Simulator]:
 def _both_classes(simulator: Simulator) -> tuple[EventBatch, Floats]:
     batches, first_lights = [], []
     for one_class in one_class_each(simulator):
-        wanted = EVENTS_A_CLASS
+        wanted = EVENTS_PER_CLASS
         for hits, is_noise in one_class.events_with_noise_flags():
             hits = hits.slice(0, wanted)
             batches.append(lit := merge_sensors(hits))

@@ -12,7 +12,7 @@ from qstream.classify.pulses import Singles
 from qstream.classify.sensors import Sensors
 from qstream.classify.train.dataset import Dataset
 from qstream.classify.train.descent import Layers, classifier_objective, cleaner_objective, descend
-from qstream.classify.train.detectors import EVENTS_A_CLASS, Sample, samples
+from qstream.classify.train.detectors import EVENTS_PER_CLASS, Sample, samples
 
 log = logging.getLogger("qstream")
 
@@ -24,7 +24,7 @@ FIRST_LIGHT_NS, REST_LIGHT_NS = 20.0, 50.0  # how close to its sensor's first li
 
 def train(events: int = EVENTS) -> Model:
     """The networks see many detectors. The baselines, which cannot serve many, are fitted to the paper's setting."""
-    rng, detectors = np.random.default_rng(0), max(-(-events // (2 * EVENTS_A_CLASS)), 1)
+    rng, detectors = np.random.default_rng(0), max(-(-events // (2 * EVENTS_PER_CLASS)), 1)
     stream = islice(samples(), detectors)
     first = list(islice(stream, CLEANER_DETECTORS))
     clues, is_light = map(np.concatenate, zip(*map(_labelled_pulses, first)))
@@ -43,7 +43,7 @@ def train(events: int = EVENTS) -> Model:
     layers = Layers.random(rng, network.CLASSIFIER_LAYERS, dataset.inputs(every))
     for loss in descend(layers, classifier_objective(dataset.examples), every, PASSES, 4e-3, 128):
         log.info("Classifier, on %s events: loss %.4f", f"{len(every):,}", loss)
-    paper = every[np.repeat(is_paper, 2 * EVENTS_A_CLASS)]
+    paper = every[np.repeat(is_paper, 2 * EVENTS_PER_CLASS)]
     return dataset.model(cleaner | layers.weights(), every, paper if len(paper) else every)
 
 

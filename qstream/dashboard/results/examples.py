@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qstream.snapshot import SHOWN_SENSORS, Hits
 
-EVENTS_A_LIST = 8
+EVENTS_PER_LIST = 8
 
 
 class Place(NamedTuple):
@@ -54,9 +54,9 @@ class Extremes:
             ("Most cascade-like", rows, scores),
             ("Confidently wrong", rows[wrong], np.minimum(scores, 1 - scores)[wrong]),
         ):
-            first = np.argsort(order, kind="stable")[:EVENTS_A_LIST]
+            first = np.argsort(order, kind="stable")[:EVENTS_PER_LIST]
             new = [(float(order[at]), Place(part, int(numbers[at]))) for at in first]
-            self._best[title] = heapq.nsmallest(EVENTS_A_LIST, self._best.get(title, []) + new)
+            self._best[title] = heapq.nsmallest(EVENTS_PER_LIST, self._best.get(title, []) + new)
 
     def lists(self) -> dict[str, list[Place]]:
         return {title: [place for _, place in best] for title, best in self._best.items() if best}

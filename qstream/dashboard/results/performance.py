@@ -13,7 +13,7 @@ CASCADE, TRACK, UNLABELLED = range(3)
 SCORE_BINS = 20
 MOST_LEVELS = 1 << 14
 _ROC_POINTS = 400
-_SIZE_BINS_AN_OCTAVE, _SIZE_BINS = 8, 8 * 32
+_SIZE_BINS_PER_OCTAVE, _SIZE_BINS = 8, 8 * 32
 _SIZE_RANGES, _FEWEST_IN_A_RANGE = 8, 40
 
 
@@ -73,7 +73,7 @@ class Performance:
     def add(self, labels: Counts, scores: Floats, sensors: Counts) -> None:
         """Take in ok events: their labels (0 cascade, 1 track, 2 none), track scores and numbers of sensors."""
         score_bins = np.minimum(scores * SCORE_BINS, SCORE_BINS - 1).astype(np.intp)
-        size_bins = (_SIZE_BINS_AN_OCTAVE * np.log2(np.maximum(sensors, 1))).astype(np.intp)
+        size_bins = (_SIZE_BINS_PER_OCTAVE * np.log2(np.maximum(sensors, 1))).astype(np.intp)
         known = labels != UNLABELLED
         np.add.at(self._counts, (labels, size_bins, score_bins), 1)
         np.add.at(self._sensor_sums, (labels, size_bins), sensors.astype(np.float64))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qstream.events.simulator.detector import BANDS, CEILING_STEP_M2, LAYERS_A_BAND, SOURCE_SIZE_M, Detector
+from qstream.events.simulator.detector import BANDS, CEILING_STEP_M2, LAYERS_PER_BAND, SOURCE_SIZE_M, Detector
 from qstream.events.simulator.emission import CASCADE_DEPTH, CASCADE_LENGTH, CASCADE_PHOTONS, ENTRY, EXIT, MUON_ENERGY
 from qstream.events.simulator.muons import ALONG, BARE_SHARE, EMITTED, LENGTH, MAX_POINTS, follow_muon
 from qstream.events.simulator.optics import FACING_DOWN, LIGHT_M_PER_NS
@@ -125,7 +125,7 @@ def _shine(
         layer = min(max(int(height), 0), len(depths) - 2)
         points[point, OPTICAL_DEPTH] = depths[layer] + (height - layer) * (depths[layer + 1] - depths[layer])
         points[point, LOCAL_SCATTERING] = (depths[layer + 1] - depths[layer]) / detector.layer_m
-        points[point, BAND] = layer // LAYERS_A_BAND
+        points[point, BAND] = layer // LAYERS_PER_BAND
     ux, uy, uz = particle[3], particle[4], particle[5]
     middle_z, half_rise = particle[2] + uz * (first + last) / 2, abs(uz) * (last - first) / 2
 

@@ -15,7 +15,7 @@ CEILING_STEP_M2 = 256.0  # the table goes by squared distance, which spares a ro
 STRING_WIDTH_M = 10.0
 STEP_LIMITS_M = (4.0, 20.0)
 SOURCE_SIZE_M = 1.0  # nothing is a point from closer than this
-BANDS, LAYERS_A_BAND = 32, 64
+BANDS, LAYERS_PER_BAND = 32, 64
 
 
 class Detector(NamedTuple):
@@ -48,7 +48,7 @@ def build_detector(
     half = (high - low) / 2
 
     reach = volume.half_height + 50  # a muon's last step may end outside
-    heights, layer_m = np.linspace(-reach, reach, BANDS * LAYERS_A_BAND + 1, retstep=True)
+    heights, layer_m = np.linspace(-reach, reach, BANDS * LAYERS_PER_BAND + 1, retstep=True)
     heights += volume.centre[2]
     scattering = medium.scattering_per_m(heights[:-1] + layer_m / 2)
     optical_depths = np.concatenate([[0], np.cumsum(scattering * layer_m)])
@@ -56,7 +56,7 @@ def build_detector(
         np.column_stack([positions, np.interp(positions[:, 2], heights, optical_depths), areas]),
         starts,
         np.column_stack([low + half, np.hypot(half[:, 0], half[:, 1]), half[:, 2]]),
-        areas.max() * _ceilings(scattering, layer_m * LAYERS_A_BAND, transport),
+        areas.max() * _ceilings(scattering, layer_m * LAYERS_PER_BAND, transport),
         optical_depths,
         float(heights[0]),
         float(layer_m),
@@ -71,7 +71,7 @@ def build_detector(
 def _ceilings(scattering_per_m: Floats, band_m: float, transport: Transport) -> Floats:
     """As if all the way lay in the clearest layer that the distance allows."""
     edges = np.sqrt(np.arange(0, REACH_M**2, CEILING_STEP_M2))
-    least = scattering_per_m.reshape(BANDS, LAYERS_A_BAND).min(axis=1)
+    least = scattering_per_m.reshape(BANDS, LAYERS_PER_BAND).min(axis=1)
     within = np.array([[least[max(band - n, 0) : band + n + 1].min() for n in range(BANDS)] for band in range(BANDS)])
     bands_crossed = np.minimum(np.ceil(edges[1:] / band_m), BANDS - 1).astype(int)
     ceilings = np.zeros((BANDS + 1, len(edges)))

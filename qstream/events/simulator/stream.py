@@ -30,7 +30,7 @@ DRAWN_AT_ONCE = 8192
 MAX_FAILURES = 1_000_000  # tries in a row
 MARGINS_M = {"ice": 300.0, "water": 200.0}
 NOISE_WINDOW_NS = (2_000.0, 8_000.0)
-PAIRS_A_SINGLE = {"ice": 0.0, "water": 700 / 217_000}  # the rates in Hz of a KM3NeT module
+PAIRS_PER_SINGLE = {"ice": 0.0, "water": 700 / 217_000}  # the rates in Hz of a KM3NeT module
 
 
 class Simulator:
@@ -99,7 +99,7 @@ class Simulator:
         require_between("min_modules", _whole("min_modules", min_modules), 1, modules)
         fewest, most = (PAPER_MIN_PHOTONS, PAPER_MAX_SENSORS) if selection == "paper" else (1, modules)
         singles = noise_hz * 1e-9 * (before_ns + after_ns) * len(self._modules.pmts)
-        pairs = singles * PAIRS_A_SINGLE[self.geometry.medium]
+        pairs = singles * PAIRS_PER_SINGLE[self.geometry.medium]
         self._trigger = counting.Trigger(fewest, int(min_modules), most, singles, pairs, before_ns, after_ns)
 
     def events(self, start: int = 0) -> Iterator[EventBatch]:

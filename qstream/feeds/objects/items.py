@@ -16,7 +16,7 @@ from qstream.formats.arrow.event_rows import has_event_rows
 from qstream.formats.arrow.in_memory import arrow_events
 from qstream.formats.arrow.leaves import leaves_of
 from qstream.formats.interface import Source
-from qstream.formats.tally import Tally
+from qstream.formats.tally import Concerns
 from qstream.formats.values import checked_batches
 
 _ATTRIBUTES = (*HIT_FIELDS, "t", "sensor_id", "first_time", "event_id", "source_id", "label", "source")
@@ -33,7 +33,7 @@ class ItemReader:
     def __init__(self, source: str, options: ReadOptions) -> None:
         self._source, self._options = source, options
         self._records, self._batches = RecordReader(options), BatchReader(source, options)
-        self._tally = Tally(options.notices, source)
+        self._tally = Concerns(options.notices, source)
         self._position = self._tables = 0
 
     def items(self, iterable: Iterable[Any]) -> Iterator[Item]:

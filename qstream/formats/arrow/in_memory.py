@@ -15,7 +15,7 @@ from qstream.formats.interface import EventFile, Source
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.hit_rows import Cells
 from qstream.formats.tables.hit_table import HitTable
-from qstream.formats.tally import Tally
+from qstream.formats.tally import Concerns
 from qstream.formats.text.blocks import naming
 from qstream.formats.values import checked_batches, checked_file
 
@@ -34,7 +34,7 @@ def table_events(
     Returns:
         Batches of bounded size, with the hits as read. Raises InputError if the columns hold no events.
     """
-    given = Source(source, options, Tally(options.notices, source))
+    given = Source(source, options, Concerns(options.notices, source))
     every = batches.to_batches() if isinstance(batches, pa.Table) else batches
     rest = iter(every)
     if (first := next(rest, None)) is None:

@@ -15,7 +15,7 @@ from qstream.formats.interface import EventFile
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.joining import continues
 from qstream.formats.tables.survey import Order, Survey
-from qstream.formats.tally import Concern, Tally
+from qstream.formats.tally import Concern, Concerns
 
 # Keys of hive folders that name samples, each of which may count its events from 0.
 _SAMPLES = (
@@ -113,12 +113,12 @@ class Neighbours:
             self._joined = is_one and not rival and held is not None and continues(held, first)
             shared = int(not rival and not self._joined and (is_one or not is_sure))
             if self._joined and not is_sure:
-                Tally(self._options.notices, name).warn(Concern.IDS_JOINED, 1, "in this file and the one before")
+                Concerns(self._options.notices, name).warn(Concern.IDS_JOINED, 1, "in this file and the one before")
         elif before and self._is_suspect(before[0], path, survey):
             shared = int(np.isin(survey.keys, self._keys).sum())
         elif before and survey.ascends and survey.stretches > 1:
             shared = int(survey.first in self._lasts) + int(survey.last in self._firsts)
-        Tally(self._options.notices, name).warn(Concern.IDS_IN_OTHER_FILES, shared)
+        Concerns(self._options.notices, name).warn(Concern.IDS_IN_OTHER_FILES, shared)
         self._before = (path, survey)
         if survey.ascends and survey.stretches > 1 and len(self._lasts) < _REMEMBERED:
             self._firsts.add(survey.first)

@@ -17,7 +17,7 @@ from qstream.formats.interface import EventFile
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.joining import as_one
 from qstream.formats.tables.sorting import joined_by_key
-from qstream.formats.tally import Concern, Tally
+from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import naming
 
 Named = tuple[Path, str]  # a file, and what its events give as their source
@@ -158,7 +158,7 @@ def _plan(files: Sequence[Named], parts: Sequence[EventFile | InputError], optio
     if options.same_id == "join":
         return True, False
     kinds = partition_kinds([path for path, _ in files], options)
-    tally = Tally(options.notices, f"{files[0][1]} and {len(files) - 1} more part(s)")
+    tally = Concerns(options.notices, f"{files[0][1]} and {len(files) - 1} more part(s)")
     if relation is Relation.OVERLAPPING and not kinds & {"hits", "unknown"}:
         tally.warn(Concern.IDS_RESTART, 0 if kinds else shared)
         return False, False

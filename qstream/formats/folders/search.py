@@ -13,7 +13,7 @@ from qstream.formats.arrow.graphnet import without_side_tables
 from qstream.formats.detect import open_events
 from qstream.formats.folders.names import natural_order
 from qstream.formats.options import ReadOptions
-from qstream.formats.tally import Concern, Tally
+from qstream.formats.tally import Concern, Concerns
 
 _NEVER_EVENTS = re.compile(
     r"^(\.git|\._.*|__MACOSX|__pycache__|\.?venv|_(common_)?metadata)$|^(readme|licen[cs]e|sensor_geometry)\.(txt|md|csv)$"
@@ -82,7 +82,7 @@ def warn_of_omissions(folder: Path, found: Search, read: Iterable[Path], options
         read: The files that are read in any case.
         options: The user's. Its notices receive the warnings.
     """
-    tally = Tally(options.notices, folder.resolve().name or str(folder))
+    tally = Concerns(options.notices, folder.resolve().name or str(folder))
     if found.links_upwards:
         tally.warn(
             Concern.LINK_UPWARDS, len(found.links_upwards), found.links_upwards[0].relative_to(folder).as_posix()

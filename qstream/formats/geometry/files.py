@@ -20,7 +20,7 @@ from qstream.formats.foreign import foreign_kind
 from qstream.formats.geometry.detx import is_detx, parse_detx
 from qstream.formats.numbers import NumberReader, whole_number
 from qstream.formats.options import ReadOptions
-from qstream.formats.tally import Concern, Tally
+from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import file_blocks, naming, read_whole, shown
 from qstream.formats.text.delimited import read_table
 from qstream.notices import Notices
@@ -62,7 +62,7 @@ def read_geometry(
             text = read_whole(file_blocks(Path(path), encoding), limits.MAX_SMALL_FILE_BYTES)
             geometry = _from_text(text, ReadOptions(encoding=encoding, decimal=decimal).decimal, medium)
             if notices and text.rpartition(b"\n")[2].strip():
-                Tally(notices, Path(path).name).warn(Concern.MAYBE_CUT, 1, "line, the last, has no line end")
+                Concerns(notices, Path(path).name).warn(Concern.MAYBE_CUT, 1, "line, the last, has no line end")
         return replace(geometry, medium=medium) if medium else geometry
 
 

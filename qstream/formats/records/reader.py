@@ -20,7 +20,7 @@ from qstream.formats.numbers import NumberReader, whole_number
 from qstream.formats.options import ReadOptions
 from qstream.formats.positions import NumberingError
 from qstream.formats.records.record import Record, assemble
-from qstream.formats.tally import Concern, StreamTallies, Tally
+from qstream.formats.tally import Concern, Concerns, StreamTallies
 from qstream.formats.text.blocks import printable, shown
 from qstream.formats.values import LEAST_CHARGE, checked_values, needs_checking
 from qstream.notices import Notices
@@ -90,9 +90,9 @@ class RecordReader:
         for hits, events in looked_up.items():
             roles = set.intersection(*map(set, events))
             together = {role: np.concatenate([values[role] for values in events]) for role in roles}
-            hits.place(together, Tally(Notices(), ""), is_sample=True)
+            hits.place(together, Concerns(Notices(), ""), is_sample=True)
 
-    def _check(self, record: Record, tally: Tally, place: str) -> None:
+    def _check(self, record: Record, tally: Concerns, place: str) -> None:
         if record.label == truth.BAD_LABEL or needs_checking(record.hits):
             batch = checked_values(assemble([record]), self._options.geometry, tally)
             record.label, record.hits = int(batch.label[0]), np.array([getattr(batch, name) for name in HIT_FIELDS])
@@ -117,7 +117,7 @@ class RecordReader:
                 facts[role] = next(iter(facts[role]))
         return facts
 
-    def _hits(self, table: Any, record: Record, tally: Tally) -> NDArray[np.float64]:
+    def _hits(self, table: Any, record: Record, tally: Concerns) -> NDArray[np.float64]:
         """A row for each of HIT_FIELDS, and one more if the table has first times."""
         keys, by_hit = _keys(table), isinstance(table, list)
         firsts = {
@@ -262,7 +262,7 @@ def _checked(hits: NDArray[np.float64]) -> NDArray[np.float64]:
     return hits
 
 
-def _label(facts: Mapping[str, Any], tally: Tally) -> int:
+def _label(facts: Mapping[str, Any], tally: Concerns) -> int:
     label = truth.label_of(facts.get("label"))
     if label == truth.BAD_LABEL:
         tally.remember(Concern.UNKNOWN_LABEL, shown(facts["label"]))

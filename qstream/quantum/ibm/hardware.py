@@ -16,7 +16,7 @@ from qstream.quantum.device import Device
 from qstream.quantum.ibm import limits
 from qstream.quantum.ibm.account import Account
 from qstream.quantum.ibm.batches import Batches
-from qstream.quantum.ibm.ledger import Ledger, RemoteJob
+from qstream.quantum.ibm.ledger import RemoteJob, ServiceJobs
 from qstream.quantum.ibm.pubs import build_pub, read_outcomes
 from qstream.quantum.ibm.transport import Pauses, ServiceError
 from qstream.quantum.tiled import TiledBackend
@@ -34,7 +34,7 @@ class IbmHardware(TiledBackend, Hardware):
         super().__init__(f"ibm:{device.name}", device, shots)
         self.instance = self._account.instance
         self._transport = self._account.transport
-        self._ledger, self._batches = Ledger(self._account), Batches(self._account)
+        self._ledger, self._batches = ServiceJobs(self._account), Batches(self._account)
         self._submitting = threading.Lock()
         self._submitted: dict[str, str] = {}  # the listing may lag behind
         self._submission_times: deque[float] = deque(maxlen=limits.SUBMISSIONS_PER_WINDOW)

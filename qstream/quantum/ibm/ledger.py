@@ -37,7 +37,7 @@ class RemoteJob:
         return self.state in ("queued", "running")
 
 
-class Ledger:
+class ServiceJobs:
     def __init__(self, account: Account) -> None:
         self._account, self._transport = account, account.transport
         self._clients = [account.client, *account.other_clients]

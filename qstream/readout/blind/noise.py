@@ -10,7 +10,7 @@ from qstream.quantum.layout import Patch, outcome_table
 from qstream.readout.blind.posterior import BITS_SET, ROW, Floats
 
 _LEAST_SPOILT = 0.01  # a share of coin tosses on every patch, so that no one shot rules a state out
-_Z_WRONG_A_QUBIT = 0.02  # more for each qubit read along another axis, whose faults nothing else shows
+_Z_WRONG_PER_QUBIT = 0.02  # more for each qubit read along another axis, whose faults nothing else shows
 
 # Shape (patches, n + 1): the shots that were right, had 1 to n - 1 wrong flips, or only a wrong z.
 Kinds = NDArray[np.float64]
@@ -44,5 +44,5 @@ def log_odds(kinds: Kinds) -> tuple[Floats, Floats]:
             ways = [sum(comb(qubits - m, w - j) for j in (k, m - k) if j <= w) / comb(qubits, w) for w in range(qubits)]
             odds[:, ROW * m + k] = np.log((1 - _LEAST_SPOILT) * 2 ** (m - 1) * (by_weight @ ways) + _LEAST_SPOILT)
     wrong = shares[:, -1] / np.maximum(by_weight[:, 0], 1e-9) + _LEAST_SPOILT
-    wrong = np.minimum(wrong[:, None] + _Z_WRONG_A_QUBIT * np.arange(qubits + 1), 0.5)
+    wrong = np.minimum(wrong[:, None] + _Z_WRONG_PER_QUBIT * np.arange(qubits + 1), 0.5)
     return odds, np.log(2 * np.stack([1 - wrong, wrong], axis=2)).astype(np.float32)

@@ -23,7 +23,7 @@ class BlindReadout(Readout):
     name = "blind"
     knows_contexts = False
     only_s0 = True  # s shows only once all of beta is known, so finding it would cost more than the extra states do
-    entries_a_state = 18.0
+    entries_per_state = 18.0
 
     def __init__(self, backend: Backend, shots: int | None = None) -> None:
         assert isinstance(backend, TiledBackend)

@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 
 VERSION = 1
 LANE_STEP = 16  # a lift is a multiple of this, so that the decoder works on whole vectors
-CHECKS_A_BIT = 3
+CHECKS_PER_BIT = 3
 FEWEST_ROWS = 32  # with fewer, short cycles are hard to avoid
 LARGEST_LIFT = 2560
 _TRIES = 12  # to place a node without closing a cycle of four edges
 
 
-class Graph(NamedTuple):
+class CheckGraph(NamedTuple):
     """Edges in the order of their rows: row `r` has those from `rows[r]` up to `rows[r + 1]`."""
 
     rows: NDArray[np.int64]
@@ -69,7 +69,7 @@ class Code:
         return math.ceil(self.data / self.lift)
 
     @property
-    def graph(self) -> Graph:
+    def graph(self) -> CheckGraph:
         return _graph(self.qubits, self.data_columns, self.parity_columns, self.lift)
 
     def encode(self, values: NDArray[np.uint16]) -> NDArray[np.uint16]:
@@ -115,7 +115,7 @@ def _stairs(qubits: int, data_columns: int, parity_columns: int) -> list[int]:
 
 
 @lru_cache(maxsize=64)
-def _graph(qubits: int, data_columns: int, parity_columns: int, lift: int) -> Graph:
+def _graph(qubits: int, data_columns: int, parity_columns: int, lift: int) -> CheckGraph:
     chance = random.Random(VERSION).random  # the one generator whose sequence Python promises to keep
     count = qubits * parity_columns
     edges: list[tuple[int, int, int]] = []
@@ -136,7 +136,7 @@ def _graph(qubits: int, data_columns: int, parity_columns: int, lift: int) -> Gr
 
     def proposal() -> list[tuple[int, int]]:
         lightest = sorted(range(count), key=lambda row: load[row] + 2 * chance())
-        return [(row, any_shift()) for row in lightest[:CHECKS_A_BIT]]
+        return [(row, any_shift()) for row in lightest[:CHECKS_PER_BIT]]
 
     for step, node in enumerate(_stairs(qubits, data_columns, parity_columns)):
         shift = any_shift()
@@ -152,4 +152,4 @@ def _graph(qubits: int, data_columns: int, parity_columns: int, lift: int) -> Gr
                 break
         place(node, best)
     rows, nodes, shifts = np.array(sorted(edges), np.int64).reshape(-1, 3).T.copy()
-    return Graph(np.searchsorted(rows, np.arange(count + 1)), nodes, shifts)
+    return CheckGraph(np.searchsorted(rows, np.arange(count + 1)), nodes, shifts)

@@ -17,7 +17,7 @@ PROGRESS = 0.98  # of the last low
 
 
 @dataclass(frozen=True)
-class Decoded:
+class DecodedBlock:
     """The decoder's guess. Only a checksum can say that it is right."""
 
     code: Code
@@ -44,7 +44,7 @@ def compile_decoder(qubits: int) -> None:
     decode(Code.with_parity(qubits, 1, 1), Channel(np.eye(1, 1 << qubits)), Shots.merged([]))
 
 
-def decode(code: Code, channel: Channel, shots: Shots) -> Decoded:
+def decode(code: Code, channel: Channel, shots: Shots) -> DecodedBlock:
     """The likeliest value of each bit of a block, by belief propagation.
 
     Args:
@@ -69,4 +69,4 @@ def decode(code: Code, channel: Channel, shots: Shots) -> Decoded:
             low, low_sweep = broken, sweep
         if not broken or sweep - low_sweep >= STALL_SWEEPS:
             break
-    return Decoded(code, belief[:, :, : code.lift], broken / max(code.parity * code.qubits, 1), sweep)
+    return DecodedBlock(code, belief[:, :, : code.lift], broken / max(code.parity * code.qubits, 1), sweep)

@@ -21,9 +21,9 @@ ROOT_GAP_BY_EXCESS = (1.0, 1.1, 1.3), (0.6, 0.43, 0.2)
 LUCK = 7.4  # times √(H · states) bits more: 3.3 standard deviations of a block's faults, whose variance is near 5 H
 SHORT_BLOCK_BITS = 160  # and these for a short code's flaws
 MOST_PARITY = 0.7  # of a long block's states; more shots then do better
-WRONG_A_BIT = 0.12  # the chance of a wrong guess without parity, for each bit of the Bhattacharyya bound
-RETRIES_A_WRONG_STATE = 25  # doubtful states that are measured again with it, given several shots
-JOBS_A_FAILURE = 0.1  # most retries ride along; those at the end of a run need a job of their own
+WRONG_PER_BIT = 0.12  # the chance of a wrong guess without parity, for each bit of the Bhattacharyya bound
+RETRIES_PER_WRONG_STATE = 25  # doubtful states that are measured again with it, given several shots
+JOBS_PER_FAILURE = 0.1  # most retries ride along; those at the end of a run need a job of their own
 Numbers = NDArray[np.float64]
 
 
@@ -65,7 +65,7 @@ class Rates:
         flips = np.minimum(faults @ (np.arange(patterns)[:, None] >> np.arange(qubits) & 1), 1)
         excess = (entr(flips) + entr(1 - flips)).sum() / np.log(2) / patches / max(entropy, 1e-30)
         root_gap = max(np.interp(excess, *ROOT_GAP_BY_EXCESS) * min(qubits / 8, 1) ** 0.5, ROOT_GAP_BY_EXCESS[1][-1])
-        return cls(qubits, patches, margin * doubt, np.minimum(margin * WRONG_A_BIT * bound, 1), float(root_gap))
+        return cls(qubits, patches, margin * doubt, np.minimum(margin * WRONG_PER_BIT * bound, 1), float(root_gap))
 
     def parity(self, data: ArrayLike, shots: ArrayLike) -> Numbers:
         """The parity with which a block rarely fails.
@@ -84,7 +84,7 @@ class Rates:
 
     def retries(self, shots: ArrayLike) -> Numbers:
         """Further entries a state where there is no parity. One shot shows no doubt, so whole frames go again."""
-        asked = np.where(np.equal(shots, 1), 2 * states_per_frame(self.qubits), RETRIES_A_WRONG_STATE)
+        asked = np.where(np.equal(shots, 1), 2 * states_per_frame(self.qubits), RETRIES_PER_WRONG_STATE)
         return asked * self.wrong[_index(shots)]
 
     def failure(self, data: ArrayLike, shots: ArrayLike) -> Numbers:
@@ -102,7 +102,7 @@ class Rates:
     def bare_seconds(self, tariff: Tariff, data: ArrayLike, shots: ArrayLike) -> Numbers:
         """What `data` states are expected to cost without parity."""
         entries = np.multiply(data, 1 + self.retries(shots))
-        return entries * self.entry_seconds(tariff, shots) + self.failure(data, shots) * JOBS_A_FAILURE * tariff.job_s
+        return entries * self.entry_seconds(tariff, shots) + self.failure(data, shots) * JOBS_PER_FAILURE * tariff.job_s
 
     def cheapest_parity(self, tariff: Tariff, data: int, shots: ArrayLike) -> tuple[Numbers, Numbers]:
         """The parity states for a block, which are none if that is cheaper, and the seconds that it then costs."""

@@ -16,8 +16,8 @@ from qstream.readout.coded.reader import CodedReader, Evidence
 
 # The margin on the doubt grows when a block fails that had all the parity it would get today, as under drift.
 MARGINS = 1.0, 1.5
-MARGIN_A_FAILURE = 1.02
-MARGIN_A_PASS = 0.998
+MARGIN_PER_FAILURE = 1.02
+MARGIN_PER_PASS = 0.998
 HOPELESS_ROUNDS = 4  # without any block passing, after which the retired patches are tried again
 SIZE_MEMORY = 0.8  # of the usual block size, at each group
 
@@ -90,9 +90,9 @@ class CodedReadout(Readout):
         self._retired = backend.health.retired.copy()
         for code, shots, passed in evidence.first_tries:
             if passed:
-                self._margin *= MARGIN_A_PASS
+                self._margin *= MARGIN_PER_PASS
             elif code.parity >= self.rates.parity(code.data, shots):
-                self._margin *= MARGIN_A_FAILURE
+                self._margin *= MARGIN_PER_FAILURE
         self._margin = float(np.clip(self._margin, *MARGINS))
         self._assess()
         self._plan()
@@ -122,7 +122,7 @@ class CodedReadout(Readout):
     def _plan(self) -> None:
         size = round(self._block_size)
         self._planned_shots = self.shots_for(size, self._tariff)
-        self.entries_a_state = 1 + self.code_for(size, self._planned_shots, self._tariff).parity / size
+        self.entries_per_state = 1 + self.code_for(size, self._planned_shots, self._tariff).parity / size
 
     def _shots_for_waiting(self) -> int:
         """The cheapest for the groups that wait, whose parity may have been chosen at other prices."""

@@ -5,7 +5,7 @@ from scipy import stats
 from qstream.events.batch import EventBatch
 from qstream.events.geometry import Geometry, icecube_like
 from qstream.events.simulator import Simulator, optics, tracker, transport
-from qstream.events.simulator.detector import CEILING_STEP_M2, LAYERS_A_BAND, SOURCE_SIZE_M
+from qstream.events.simulator.detector import CEILING_STEP_M2, LAYERS_PER_BAND, SOURCE_SIZE_M
 from qstream.events.simulator.emission import CASCADE_DEPTH, CASCADE_LENGTH, CASCADE_PHOTONS, particles_of
 from qstream.events.simulator.interactions import TRUTH
 from qstream.events.simulator.muons import MAX_POINTS, follow_muon
@@ -79,7 +79,7 @@ def test_no_fluence_exceeds_its_ceiling(medium):
     rows = np.minimum(np.sqrt(distances * scattering) * detector.fine_rows_per_root, transport.FINE_ROWS).astype(int)
     light = np.diff(detector.light).max(axis=(0, 2))[rows] * (1 + optics.FACING_DOWN * rise / distances)
     actual = optics.SENSOR_AREA_M2 * light / (4 * np.pi * (distances**2 + SOURCE_SIZE_M**2))
-    bands = ((ends[0] - detector.bottom) / detector.layer_m // LAYERS_A_BAND).astype(int)
+    bands = ((ends[0] - detector.bottom) / detector.layer_m // LAYERS_PER_BAND).astype(int)
     keep = (distances >= np.abs(rise)) & (actual > 0)
     ratios = actual[keep] / detector.ceilings[bands, (distances**2 // CEILING_STEP_M2).astype(int)][keep]
     assert 0.7 < ratios.max() <= 1

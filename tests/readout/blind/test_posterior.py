@@ -42,7 +42,7 @@ def as_copies(betas, values):
 
 def test_without_noise_the_likelihood_is_the_overlap_of_the_state_vectors(monkeypatch):
     monkeypatch.setattr(noise, "_LEAST_SPOILT", 1e-9)
-    monkeypatch.setattr(noise, "_Z_WRONG_A_QUBIT", 0)
+    monkeypatch.setattr(noise, "_Z_WRONG_PER_QUBIT", 0)
     tables, chance, seen = noise.log_odds(np.eye(QUBITS + 1)[:1]), np.random.default_rng(0), set()
     for beta, other, value, outcome in chance.integers([81, 81, 16, 16], size=(600, 4)).tolist():
         *guess, z = masks(beta, value)
