@@ -1,6 +1,8 @@
 """The state of a run as plain JSON of bounded size: what the progress display, dashboard and report are shown."""
 
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict, cast
+
+from qstream.legacy.snapshots import missing_facts, whole_snapshot, whole_totals
 
 FORMAT_VERSION = 2  # of the run folder, which holds the last snapshot
 SHOWN_SENSORS = 500  # of one event, the brightest
@@ -10,7 +12,7 @@ class Stage(TypedDict):
     name: str  # read, encode, measure, classify, store
     done: int  # events that have passed it
     backlog: int  # events waiting for it or inside it
-    rate: float  # events a second, lately
+    rate: float  # events per second, lately
     busy_s: float  # time spent working
 
 
@@ -37,7 +39,7 @@ class Score(TypedDict):
 
 
 class Scores(TypedDict):
-    """By classifier: "model", "ks" and "sensor_count"."""
+    """By classifier: "model", "frozen" (the starting model alone; formats 1 and 2 lack it), "ks" and "sensor_count"."""
 
     rolling: dict[str, Score]
     overall: dict[str, Score]
@@ -80,50 +82,76 @@ class ShownEvent(TypedDict):
 
 class Totals(TypedDict):
     events: dict[str, int]  # by status
+    hits_in: int  # the input's hits in the events that went into the qubits; None in a run of format 1 or 2
+    hits_out: int  # what the decoded events hold: pulses, or one sum per sensor
     sensors: int
     frames: int
-    exact_frames: int  # whose checksum held in the end
+    exact_frames: int  # frames whose checksum held in the end
     remeasured_frames: int
     payload_bits: int
-    states: int  # those that hold frames
+    states: int  # states that hold frames, without the parity states
     parity_states: int
-    qubits: int  # states times qubits a state
-    context_bits: int  # classical: each state's context
-    length_bits: int  # classical: each event's length
-    count_bits: int  # classical: how many states each frame has, and each group's parity
-    geometry_bits: int  # classical: the sensors' positions, once
-    shots: int  # each is a fresh copy of a state; parity and retries included
-    parquet_bits: int  # the same decoded sensors as zstd Parquet
+    qubits: int  # states times qubits per state
+    context_bits: int  # classical bits that tell the reader the states' contexts
+    length_bits: int  # classical bits that tell each event's length
+    count_bits: int  # classical bits that tell how many states each frame has, and each group's parity
+    geometry_bits: int  # classical bits that describe the sensors, once per run
+    shots: int  # measured copies of states, parity states and further rounds included
+    parquet_bits: int  # the size of the same decoded events as zstd Parquet
     jobs: int
     qpu_seconds: float
     elapsed_s: float
-    max_position_error_m: float  # decoded against original
+    max_position_error_m: float  # the largest difference between a decoded value and its original
     max_time_error_ns: float
-    max_charge_error: float  # relative
+    max_charge_error: float  # relative to the original charge
 
 
 class Progress(TypedDict):
-    """Of this attempt, stored or not. It moves while a single large event is on its way."""
+    """The work of this attempt, stored or not. It moves while a single large event is on its way."""
 
-    frames: int  # that have reached the encoders
+    frames: int  # frames that have reached the encoders
     encoded_frames: int
     measured_copies: int
 
 
+class ModelFacts(TypedDict):
+    name: str  # "built-in", a model file's name, or the user's MODULE:NAME or class
+    digest: str | None  # of the starting model; None if qstream cannot tell what a user's object holds
+
+
+class ArchiveFacts(TypedDict):
+    """The archive that a run measures. The counts are those of the whole archive."""
+
+    name: str
+    events: int
+    frames: int
+    states: int
+    copies_for_all: NotRequired[int]  # under --event only: the expected cost of reading every event
+    qpu_seconds_for_all: NotRequired[float | None]
+
+
 class Snapshot(TypedDict):
     state: Literal["starting", "running", "draining", "finished", "interrupted", "failed"]
-    waiting_for: str  # what holds the stream up, in words; or why it failed
-    waiting_stage: str | None  # the stage that it speaks of, if any
-    compiling: NotRequired[bool]  # a worker is, as on any first start
-    run_s: NotRequired[float]  # from the first event read until now; absent from some stored snapshots
+    waiting_for: str  # what holds the stream up, in words, or why it failed
+    waiting_stage: str | None  # the stage that `waiting_for` speaks of, if any
+    compiling: NotRequired[bool]  # whether a worker is compiling its kernels
+    run_s: float  # seconds from the first event read until now; the history's times count from there too
     stalled_s: float  # how long events have been in flight with no progress
     feed: str
     backend: str
+    simulated: bool | None  # None for an outside machine, whose outcomes qstream cannot vouch for
     readout: str
+    payload: str | None  # None in a stored snapshot of format 1 or 2
+    contexts: str
+    hold_us: float
+    decoupling: str
     qubits_per_state: int
+    model: ModelFacts | None
+    archive: ArchiveFacts | None
     billed: bool  # whether qpu_seconds is real usage, not a model's
     max_qpu_seconds: float | None
-    qpu_rate: NotRequired[float]  # QPU seconds a second, lately; absent from format 1
+    max_copies: int | None
+    qpu_rate: NotRequired[float]  # QPU seconds per second, lately; absent from format 1
     jobs_in_flight: int
     workers: int
     dask_url: str | None
@@ -137,24 +165,25 @@ class Snapshot(TypedDict):
     chip: Chip | None
     event: ShownEvent | None
     history: list[Sample]
-    unreadable: list[str]  # a message for each file that could not be read
+    unreadable: list[str]  # a message for each file that could not be read, oldest first
+    awaited: list[str]  # a message for each watched file that is not whole yet, oldest first
     warnings: list[str]  # what was assumed or left out
+
+
+_CLOSING_FACTS = (
+    *("state", "backend", "simulated", "billed", "readout", "payload", "contexts", "hold_us", "decoupling"),
+    *("max_copies", "model", "archive"),
+)
 
 
 def summary_of(snapshot: Snapshot) -> dict[str, Any]:
     """The part of a snapshot that closes a run: the content of `summary.json`, but for its format version."""
-    facts = {
-        "state": snapshot["state"],
-        "backend": snapshot["backend"],
-        "readout": snapshot["readout"],
-        "billed": snapshot["billed"],
-    }
+    whole: Any = whole_snapshot(dict(snapshot))
     return {
-        **facts,
-        **snapshot["totals"],
-        "classifiers": snapshot["scores"]["overall"],
-        "unreadable": snapshot["unreadable"],
-        "warnings": snapshot["warnings"],
+        **{name: whole[name] for name in _CLOSING_FACTS},
+        **whole["totals"],
+        "classifiers": whole["scores"]["overall"],
+        **{name: whole[name] for name in ("unreadable", "awaited", "warnings")},
     }
 
 
@@ -163,18 +192,11 @@ def run_seconds(snapshot: Snapshot) -> float:
     return snapshot.get("run_s", snapshot["totals"]["elapsed_s"])
 
 
-_NEW_TOTALS = {"parity_states": 0, "count_bits": 0, "geometry_bits": 0}
-
-
 def current_summary(stored: dict[str, Any]) -> dict[str, Any]:
     """A `stored` summary of any format, with the keys that later formats added."""
-    return stored | {
-        key: stored.get(key, usual) for key, usual in {"readout": "vote", "warnings": [], **_NEW_TOTALS}.items()
-    }
+    return missing_facts(stored) | whole_totals(stored)
 
 
 def current_snapshot(stored: dict[str, Any]) -> Snapshot:
     """A `stored` snapshot of any format, with the keys that later formats added."""
-    progress = Progress(frames=0, encoded_frames=0, measured_copies=0)
-    added: Any = {"readout": "vote", "warnings": [], "waiting_stage": None, "progress": progress}
-    return added | stored | {"totals": _NEW_TOTALS | stored["totals"]}
+    return cast("Snapshot", whole_snapshot(stored))
