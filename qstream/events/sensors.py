@@ -1,7 +1,5 @@
 """From hits as they were read to checked events with one entry a sensor."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,8 +36,7 @@ def merge_sensors(batch: EventBatch) -> EventBatch:
     largest = int(batch.sizes.max(initial=1))
     merged = np.empty((6, offsets[-1]))
     _merge(offsets, *hits, np.empty(4 * largest, np.int32), np.empty((largest, 9)), merged_offsets, merged)
-    sensors = {name: values[: merged_offsets[-1]].copy() for name, values in zip(SENSOR_FIELDS, merged)}
-    return replace(batch, offsets=merged_offsets, **sensors)
+    return batch.with_entries(np.diff(merged_offsets), (values[: merged_offsets[-1]].copy() for values in merged))
 
 
 def checked_sensors(batch: EventBatch) -> EventBatch:

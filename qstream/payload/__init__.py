@@ -23,8 +23,8 @@ def open_layout(name: str, geometry: Geometry | None, version: int = 2, found: G
     Returns:
         An object with `pack`, `unpack` and `geometry_bits`, which is small when pickled.
     """
-    if version not in (1, 2):
-        raise ValueError(f"there is no payload format {version}: expected 1 or 2")
+    if version not in (1, 2, 3):
+        raise ValueError(f"there is no payload format {version}: expected 1, 2 or 3")
     if name == "paper":
         return PaperLayout()
     return Format1Layout(geometry) if version == 1 else CompactLayout(geometry, found)

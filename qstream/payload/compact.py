@@ -31,15 +31,22 @@ class CompactLayout:
         found: What `find_sensors` gave, which is used without a `geometry`. It changes the bits, never the values.
     """
 
+    name = "compact"
+
     def __init__(self, geometry: Geometry | None = None, found: Geometry | None = None) -> None:
-        self._exact = geometry is not None
+        self.given = geometry is not None
         if geometry is not None:
             self._positions = geometry.positions
         else:
             self._positions = np.empty((0, 3)) if found is None else to_grid(found.positions) / STEPS_PER_METRE
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_exact": self._exact, "_positions": self._positions}
+        return {"given": self.given, "_positions": self._positions}
+
+    @property
+    def sensors(self) -> Geometry | None:
+        """The positions that the reader is told classically, if any."""
+        return Geometry(self._positions) if len(self._positions) else None
 
     @cached_property
     def tree(self) -> SensorTree:
@@ -106,7 +113,7 @@ class CompactLayout:
         clock[tally(given[5] != 0) == 0] = grids.USUAL_CLOCK  # as good for zeros, and cheaper to name
         clock[tally(np.abs(given[4:]).max(axis=0) >= grids.LATE_NS) > 0] = grids.LATE_CLOCK
         sensors[:, :3] = to_grid(given[:3].T)
-        if self._exact:
+        if self.given:
             sensors[:, LEAF] = self.tree.find(given[:3].T, MATCH_METRES)
         else:
             sensors[:, LEAF] = self.tree.find(sensors[:, :3] / STEPS_PER_METRE, 0.0)
@@ -136,7 +143,7 @@ class CompactLayout:
         """What the reader makes of the integers, in the order of `SENSOR_FIELDS`."""
         values = np.empty((6, len(sensors)))
         values[:3] = sensors[:, :3].T / STEPS_PER_METRE
-        if self._exact:
+        if self.given:
             np.copyto(values[:3], self.tree.positions[sensors[:, LEAF] * known].T, where=known)
         values[3] = grids.charges_of(sensors[:, CHARGE])
         values[5], values[4] = grids.times_of(sensors[:, FIRST_TIME], sensors[:, DELAY], clock)

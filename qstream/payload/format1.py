@@ -28,6 +28,8 @@ _ORDERS[VERBATIM] = 31
 class Format1Layout:
     """`pack`, `unpack` and `geometry_bits` are as in `CompactLayout`, but `first_time` is not carried."""
 
+    name, sensors, given = "compact", None, False  # its folders never keep a layout
+
     def __init__(self, geometry: Geometry | None = None) -> None:
         # Sorted as an event's sensors are, so that neighbours in an event have neighbouring indices.
         self._sensors = np.empty((0, 3)) if geometry is None else np.unique(geometry.positions, axis=0)

@@ -19,7 +19,7 @@ EVENT_BITS = 8 * _RECORD.itemsize
 class PaperLayout:
     """`pack` and `unpack` are as in `CompactLayout`, but `first_time` has no room and comes back as None."""
 
-    geometry_bits = 0
+    name, sensors, given, geometry_bits = "paper", None, False, 0
 
     def pack(self, events: EventBatch) -> tuple[EventBatch, Bits, Integers]:
         """The merged events with those that do not fit rejected, their bits end to end, and the length of each."""

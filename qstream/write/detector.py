@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +13,35 @@ from qstream.errors import InputError
 from qstream.events.batch import EventBatch
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
-from qstream.payload import find_sensors
+from qstream.payload import Layout, find_sensors, open_layout
 from qstream.settings import Settings
 
 _FILE = "geometry.parquet"
+
+
+def choose_layout(settings: Settings, geometry: Geometry | None, feed: Feed) -> Layout:
+    """The way in which a new run or archive turns events into bits.
+
+    Args:
+        settings: Checked.
+        geometry: The sensors that the user has named, if any.
+        feed: Open. Without a `geometry`, the start of a feed that is not live is read once to find its sensors.
+    """
+    return open_layout(settings.payload, geometry, found=search_for_sensors(feed, geometry, settings))
+
+
+def keep_layout(folder: Path, layout: Layout) -> dict[str, Any]:
+    """Write the sensors that the `layout` knows into the `folder`, and return the JSON that `kept_layout` takes."""
+    if layout.sensors is not None:
+        keep_geometry(folder, layout.sensors)
+    digest = None if layout.sensors is None else Geometry(layout.sensors.positions).digest
+    return {"payload": layout.name, "sensors": digest, "given": layout.given}
+
+
+def kept_layout(folder: Path, kept: dict[str, Any]) -> Layout:
+    """The layout that was kept in this `folder`, from what `keep_layout` returned. It needs no other file."""
+    sensors = kept_geometry(folder, kept["sensors"]) if kept["sensors"] else None
+    return open_layout(kept["payload"], sensors if kept["given"] else None, found=None if kept["given"] else sensors)
 
 
 def search_for_sensors(feed: Feed, geometry: Geometry | None, settings: Settings) -> Geometry | None:
@@ -48,7 +74,7 @@ def kept_geometry(folder: Path, digest: str) -> Geometry:
 def _first_events(feed: Feed, most: int) -> Iterator[EventBatch]:
     for chunk in filter(None, feed.read(None)):
         events = chunk.events.slice(0, most)
-        yield events
+        yield events if isinstance(events, EventBatch) else events.read()[0]
         most -= len(events)
         if most <= 0:
             return
