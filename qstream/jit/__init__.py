@@ -1,15 +1,17 @@
-"""One way to compile kernels: cached on disk, with the GIL released."""
+"""One way to compile kernels: on first use, with the GIL released, and cached on disk under a digest of their code.
+
+Importing this package does not import Numba.
+"""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial, update_wrapper
 from typing import Any
 
-import numba
-from numba.core import event
 
-
-class Compiler(event.Listener):
-    """Tells when this process begins and ends compiling. Loading from the cache is no compile event."""
+class Compiler:
+    """Tells when this process begins and ends compiling. Loading from the cache does not count."""
 
     def __init__(self) -> None:
         self.watchers: dict[str, Callable[[bool], None]] = {}  # each is told whether a compilation is under way
@@ -22,12 +24,15 @@ class Compiler(event.Listener):
             self._told = True
             logging.getLogger("qstream").info("Compiling for this machine: up to a minute, which later runs are spared")
 
-    def on_start(self, event: event.Event) -> None:
+    @contextmanager
+    def at_work(self) -> Iterator[None]:
+        """Surrounds the compilation of one kernel."""
         self.tell_user()
         self._step(+1)
-
-    def on_end(self, event: event.Event) -> None:
-        self._step(-1)
+        try:
+            yield
+        finally:
+            self._step(-1)
 
     def _step(self, change: int) -> None:
         before, self._depth = self._depth, self._depth + change
@@ -37,19 +42,38 @@ class Compiler(event.Listener):
 
 
 compiler = Compiler()
-event.register("numba:compile", compiler)
+
+
+class Kernel:
+    """Stands for Numba's dispatcher of `py_func`, which is made when Python or another kernel first uses it."""
+
+    def __init__(self, py_func: Callable[..., Any], options: dict[str, Any]) -> None:
+        update_wrapper(self, py_func)
+        self.py_func, self.options = py_func, options
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        from qstream.jit.dispatch import CachingDispatcher
+
+        return CachingDispatcher(self.py_func, targetoptions={"nopython": True, "nogil": True, **self.options})
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.dispatcher(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        # Numba asks for `_numba_type_` and `targetoptions` when it compiles a caller.
+        if name.startswith("__") or name == "dispatcher":
+            raise AttributeError(name)
+        return getattr(self.dispatcher, name)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """`numba.njit` of `function` with these `options`, as `@kernel` or `@kernel(fastmath=True)`.
+    """Compile `function` as `numba.njit` would with these `options`: write `@kernel` or `@kernel(fastmath=True)`.
 
-    Numba's cache watches only a kernel's own file: after editing a kernel that another file calls, delete __pycache__.
+    A kernel may use constants, other kernels and intrinsics of any module, and is compiled again when one changes.
+    It may not use `numba.extending.overload`, since nothing leads from a function to its overloads.
     """
-
-    def compile_lazily(target: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, nogil=True, **options)(target)
-        except RuntimeError:  # neither the package's folder nor the user's cache is writable
-            return numba.njit(nogil=True, **options)(target)
-
-    return compile_lazily(function) if function else compile_lazily
+    return Kernel(function, options) if function else partial(Kernel, options=options)
