@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from qstream.dashboard.formatting import counted, duration, percent
 from qstream.snapshot import Snapshot
+from qstream.wording import counted, duration, percent
 
 STALLED_AFTER_S = 60.0
 SILENT_AFTER_S = 15.0

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from qstream.dashboard.formatting import percent, time_unit
 from qstream.dashboard.style import CLASSIFIERS, STAGES
 from qstream.snapshot import Chip, Hits, Patch, Sample, ShownEvent, Snapshot, run_seconds
+from qstream.wording import percent, time_unit
 
 Models = dict[str, dict[str, Any]]
 Column = list[float | None]

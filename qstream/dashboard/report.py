@@ -5,7 +5,6 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from qstream.dashboard.formatting import counted, shortened
 from qstream.dashboard.health import health_of
 from qstream.dashboard.page import report_page
 from qstream.dashboard.results.rows import Results, read_results
@@ -13,6 +12,7 @@ from qstream.dashboard.results.section import section_of
 from qstream.dashboard.view import view_of
 from qstream.errors import InputError
 from qstream.snapshot import FORMAT_VERSION, Snapshot, current_snapshot
+from qstream.wording import counted, shortened
 
 
 def write_report(run: Path, out: Path | None = None) -> Path:

@@ -5,7 +5,8 @@ from typing import Any, TypedDict
 import jinja2
 from markupsafe import Markup
 
-from qstream.dashboard import formatting, plot_data, style
+from qstream import wording
+from qstream.dashboard import plot_data, style
 from qstream.dashboard.accounts import accounts, busy_qpus, qpu_seconds_per_event
 from qstream.dashboard.health import ENDED, Health
 from qstream.snapshot import Sample, Snapshot, run_seconds
@@ -19,10 +20,10 @@ templates = jinja2.Environment(
     auto_reload=False,
 )
 templates.filters |= {
-    name: getattr(formatting, name)
+    name: getattr(wording, name)
     for name in ("count", "counted", "measure", "percent", "duration", "printable", "shortened")
 }
-templates.globals |= {"style": style, "MISSING": formatting.MISSING, "time_scale_ns": plot_data.time_scale_ns}
+templates.globals |= {"style": style, "MISSING": wording.MISSING, "time_scale_ns": plot_data.time_scale_ns}
 templates.policies["json.dumps_kwargs"] = {"sort_keys": False}  # Bokeh defines each model where it first names it
 
 

@@ -11,9 +11,9 @@ from qstream.events.batch import EventBatch
 from qstream.events.sensors import checked_sensors
 from qstream.feeds.arrivals import open_for_writing
 from qstream.feeds.base import Chunk, Cursor, Feed
-from qstream.feeds.ledger import Entry, Ledger
 from qstream.feeds.prefix import Prefix
 from qstream.feeds.pump import HEARTBEAT_S
+from qstream.feeds.watch_log import Entry, Ledger
 from qstream.formats import ReadOptions, open_events, printable
 from qstream.formats.detect import looks_whole
 from qstream.formats.folders.names import family_of

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qstream.dashboard import formatting, plot_data
+from qstream import wording
+from qstream.dashboard import plot_data
 from qstream.dashboard.health import health_of
 from qstream.dashboard.plots import all_plots
 from qstream.dashboard.view import view_of
@@ -213,14 +214,14 @@ def test_no_name_changes_the_markup_or_reaches_a_plot(name):
 @pytest.mark.parametrize(
     ("show", "value", "shown"),
     [
-        (formatting.count, 9_999_999, "9,999,999"),
-        (formatting.count, 12_345_678_901, "12.35 G"),
-        (formatting.measure, 0.0374, "0.037"),
-        (formatting.measure, 99.96, "100"),
-        (formatting.percent, 1e-9, "0.1%"),
-        (formatting.duration, 119.6, "2 min 00 s"),
-        (formatting.duration, 90_061, "25 h 01 min"),
-        (formatting.printable, "é\n\udce9\u202e", "é\\n\\udce9\\u202e"),
+        (wording.count, 9_999_999, "9,999,999"),
+        (wording.count, 12_345_678_901, "12.35 G"),
+        (wording.measure, 0.0374, "0.037"),
+        (wording.measure, 99.96, "100"),
+        (wording.percent, 1e-9, "0.1%"),
+        (wording.duration, 119.6, "2 min 00 s"),
+        (wording.duration, 90_061, "25 h 01 min"),
+        (wording.printable, "é\n\udce9\u202e", "é\\n\\udce9\\u202e"),
     ],
 )
 def test_formatting(show, value, shown):
