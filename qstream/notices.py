@@ -2,13 +2,16 @@
 
 import logging
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+
+from qstream.wording import printable
 
 MOST_NOTICES = 50
 _MOST_CHARACTERS = 1000
 _OVERFLOW = "more"
 MOST_FAILURES = 200
 _MORE_FAILURES = f"More than these {MOST_FAILURES} inputs could not be read: the log names the others."
+_EARLIER = " earlier files are named only in the log."
 
 
 class Notices:
@@ -32,7 +35,7 @@ class Notices:
             new = key not in self._sentences
             self._sentences = self._sentences | {key: sentence[:_MOST_CHARACTERS]}
         if new:
-            logging.getLogger("qstream").warning("%s", sentence[:_MOST_CHARACTERS])
+            logging.getLogger("qstream").warning("%s", printable(sentence[:_MOST_CHARACTERS]))
 
     def restore(self, earlier: Mapping[str, str]) -> None:
         """Take over what `by_key` gave in an earlier attempt at the run, without logging it again."""
@@ -55,7 +58,7 @@ class Failures(list[str]):
         if message in self:  # a replay reads the start of its input twice
             return
         if len(self) >= MOST_FAILURES:
-            logging.getLogger("qstream").error("%s", message)
+            logging.getLogger("qstream").error("%s", printable(message))
         self[:] = bounded([*self, message])
 
 
@@ -63,3 +66,16 @@ def bounded(messages: Iterable[str]) -> list[str]:
     """The first of these messages about unreadable inputs, each once, and a last line if there were more."""
     distinct = list(dict.fromkeys(messages))
     return distinct[:MOST_FAILURES] + [_MORE_FAILURES] * (len(distinct) > MOST_FAILURES)
+
+
+def newest(messages: Sequence[str]) -> list[str]:
+    """The last of these `messages` about files, after a line that counts the earlier ones if there are too many."""
+    if len(messages) <= MOST_FAILURES:
+        return list(messages)
+    return [f"{len(messages) - MOST_FAILURES:,}{_EARLIER}", *messages[-MOST_FAILURES:]]
+
+
+def files_in(messages: Sequence[str]) -> str:
+    """How many files a list from `bounded` or `newest` speaks of, as in "9" or "more than 200"."""
+    named = [message for message in messages if message != _MORE_FAILURES and not message.endswith(_EARLIER)]
+    return f"{len(named):,}" if len(named) == len(messages) else f"more than {len(named):,}"

@@ -1,4 +1,7 @@
-"""Numbers as people read them."""
+"""Numbers, names and a run's facts as people read them, for the pages and the terminal alike."""
+
+from collections.abc import Mapping
+from typing import Any
 
 MISSING = "–"
 _PREFIXES = ((1e12, "T"), (1e9, "G"), (1e6, "M"))
@@ -51,11 +54,67 @@ def time_unit(longest_s: float) -> tuple[str, float]:
 
 
 def printable(text: object) -> str:
-    """File names may hold control characters, or bytes that are not text. Those are shown as escapes."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
+    """The `text` as one line. Newlines, other control characters and bytes that are not text are shown as escapes."""
+    text = str(text)
+    return text if text.isprintable() else "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def shortened(text: object) -> str:
     """Printable, and without its middle if it is very long."""
     whole, half = str(text), _MOST_CHARACTERS // 2
     return printable(whole if len(whole) <= _MOST_CHARACTERS else f"{whole[:half]}…{whole[-half:]}")
+
+
+def machine_kind(run: Mapping[str, Any]) -> str:
+    """Whether the outcomes of a `run` (its summary or snapshot) are simulated or measured."""
+    return {True: "simulated", False: "real hardware", None: "outside machine"}[run["simulated"]]
+
+
+def machine_sentence(run: Mapping[str, Any]) -> str:
+    """The same as `machine_kind`, in full."""
+    return {
+        True: "Every outcome is simulated. No real chip was used.",
+        False: "The outcomes were measured on a real chip.",
+        None: "The outcomes came from outside qstream, which cannot tell whether they were measured or simulated.",
+    }[run["simulated"]]
+
+
+def hold_text(run: Mapping[str, Any]) -> str:
+    """How long the states of a `run` wait before they are measured, or nothing if they do not."""
+    pulses = f" with {run['decoupling']} decoupling" if run["decoupling"] != "none" else ""
+    return f"{run['hold_us']:g} µs{pulses}" if run["hold_us"] else ""
+
+
+def model_text(model: Mapping[str, Any] | None) -> str:
+    """A classifier's name and digest, or nothing for a run that has recorded neither."""
+    if not model:
+        return ""
+    return f"{model['name']} (digest {model['digest'][:12]})" if model["digest"] else model["name"]
+
+
+def hits_text(totals: Mapping[str, Any], payload: str | None) -> str:
+    """How many hits went into the qubits, and what came out of them."""
+    hits_in, hits_out = totals["hits_in"], totals["hits_out"]
+    if payload == "pulses":
+        return f"{count(hits_in)} in, {count(hits_out)} out as pulses"
+    out = f"{count(hits_out)} out: hits are summed by sensor"
+    return out if hits_in is None else f"{count(hits_in)} in, {out}"
+
+
+def errors_text(totals: Mapping[str, Any]) -> str:
+    """The largest differences between decoded and original values."""
+    return (
+        f"{measure(round(100 * totals['max_position_error_m'], 3))} cm in position, "
+        f"{measure(round(totals['max_time_error_ns'], 3))} ns in time, "
+        f"{measure(round(100 * totals['max_charge_error'], 3))}% in charge"
+    )
+
+
+def why_no_auc(score: Mapping[str, Any] | None) -> str:
+    """Why a classifier's `score` has no AUC."""
+    cascades, tracks = map(sum, score["confusion"]) if score else (0, 0)
+    if cascades and tracks:
+        return "the release that made this run did not record it"
+    if not cascades + tracks:
+        return "no scored event has a label"
+    return f"it needs both classes, and every label says {'track' if tracks else 'cascade'}"

@@ -1,21 +1,25 @@
 """A run in words: its progress and its closing summary, for the command and for notebooks."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from html import escape
 from typing import Any
 
+from qstream import wording
+from qstream.legacy.snapshots import side_data_caveat
+from qstream.notices import files_in
 from qstream.snapshot import Snapshot
+from qstream.wording import counted
 
 Rows = list[tuple[str, str]]  # a title and its text; an empty title continues the row above
-_CLASSIFIERS = {"model": "model", "ks": "KS test", "sensor_count": "sensor count"}
+Summary = Mapping[str, Any]
 _TOLD = {"context_bits": "contexts", "length_bits": "lengths", "count_bits": "counts", "geometry_bits": "geometry"}
+_SHOWN_FILES = 10
 
 
 def printable(text: str) -> str:
-    """`text` from files, with nothing in it that a terminal would act on."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda match: ascii(match[0])[1:-1], text)
+    """Lines of `text`, with nothing else in them that a terminal would act on."""
+    return "\n".join(map(wording.printable, text.split("\n")))
 
 
 def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
@@ -23,16 +27,17 @@ def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
 
     Args:
         snapshot: The run's latest.
-        width: The most characters. The least needed parts go first.
+        width: The most characters. The least needed parts are dropped first.
 
     Returns:
         One printable line.
     """
     stored, expected, frames = snapshot["stages"][-1], snapshot["expected_events"], snapshot["progress"]
-    budget, rate = snapshot["max_qpu_seconds"], stored["rate"]
-    left = expected and rate > 0 and timedelta(seconds=round(min(max(0, expected - stored["done"]) / rate, 1e9)))
-    parts = [  # each with its rank; while nothing is stored, only the frames and the copies move
-        (0, f"{stored['done']:,}" + (f"/{expected:,}" if expected else "") + " events"),
+    budget, rate, done = snapshot["max_qpu_seconds"], stored["rate"], stored["done"]
+    # Events are stored in bursts, so the time that is left comes from the whole run's mean rate.
+    left = expected and done and timedelta(seconds=round(min(max(0, expected - done) * snapshot["run_s"] / done, 1e9)))
+    parts = [  # Each has a rank. While nothing is stored, only the frames and the copies move.
+        (0, f"{done:,}" + (f"/{expected:,}" if expected else "") + " events"),
         (2 if rate >= 0.5 else 7, f"{rate:,.0f}/s"),
         (3, left and f"ETA {left}"),
         (6, f"{sum(stage['backlog'] for stage in snapshot['stages']):,} in flight"),
@@ -42,61 +47,105 @@ def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
         (0, f"waiting for {snapshot['waiting_for']}"),
     ]
     for rank in range(7, -1, -1):
-        line = printable(" | ".join(str(text) for own, text in parts if text and own <= rank))
+        line = wording.printable(" | ".join(str(text) for own, text in parts if text and own <= rank))
         if width is None or len(line) <= width:
             break
     return line[:width]
 
 
-def summary_rows(summary: Mapping[str, Any]) -> Rows:
-    """What a run has done and what it took, from its `summary`. The text is not escaped."""
-    counts = ", ".join(f"{count:,} {status}" for status, count in summary["events"].items() if count) or "none stored"
-    rows = [
-        ("Events", f"{counts}, in {summary['elapsed_s']:.1f} s"),
-        *(_accounts(summary) if summary["frames"] else []),
-    ]
-    accuracies = [
-        f"{title} {score['balanced_accuracy']:.1%} ± {score['uncertainty']:.1%}"
-        for name, title in _CLASSIFIERS.items()
-        if (score := summary["classifiers"][name])["balanced_accuracy"] is not None
-    ]
-    if accuracies:
-        rows.append(("Accuracy", ", ".join(accuracies) + " (balanced)"))
+def summary_rows(summary: Summary) -> Rows:
+    """What a run has given and what it cost, and below that its accounts and warnings. The text is not escaped."""
+    rows = [("Events", _events(summary))]
+    if summary["events"].get("ok"):
+        rows += [*_hits(summary), ("Worst errors", wording.errors_text(summary)), *_scores(summary)]
+    if summary["frames"] or summary["jobs"]:
+        rows += _cost(summary)
     if "out" in summary:
         rows.append(("Stored in", summary["out"]))
-    return rows + [("Warning", sentence) for sentence in summary["warnings"]]
+    if summary["frames"]:
+        rows += [("", ""), *_accounts(summary)]
+    troubles = [*_files("Unreadable", summary["unreadable"]), *_files("Awaited", summary["awaited"])]
+    troubles += [("Warning", sentence) for sentence in summary["warnings"]]
+    return [*rows, ("", ""), *troubles] if troubles else rows
 
 
 def text_table(rows: Rows) -> str:
-    """The `rows` as two aligned columns."""
+    """The `rows` as two aligned columns. Each row is one line, whatever its text holds."""
     width = max(len(name) for name, _ in rows) + 2
-    return "\n".join(name.ljust(width) + text for name, text in rows)
+    return "\n".join(wording.printable(name.ljust(width) + text).rstrip() for name, text in rows)
 
 
 def html_table(rows: Rows) -> str:
     """The same for a notebook. Its maths renderer is kept away from users' dollar signs."""
     left = 'style="text-align: left; vertical-align: top"'
-    cells = (f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(printable(text))}</td></tr>" for name, text in rows)
-    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
+    cells = (f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(wording.printable(text))}" for name, text in rows)
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(f"{cell}</td></tr>" for cell in cells)}</table>'
 
 
-def _accounts(summary: Mapping[str, Any]) -> Rows:
+def _events(summary: Summary) -> str:
+    events = summary["events"]
+    if not any(events.values()):
+        return "none stored"
+    statuses = ", ".join(f"{count:,} {status}" for status, count in events.items() if count)
+    return f"{sum(events.values()):,} in, {events.get('ok', 0):,} out ({statuses}), in {summary['elapsed_s']:.1f} s"
+
+
+def _hits(summary: Summary) -> Rows:
+    lost = summary["payload"] != "pulses" and (summary["hits_in"] or 0) > summary["hits_out"]
+    return [("Hits", wording.hits_text(summary, summary["payload"]) + " (--payload pulses keeps each hit)" * lost)]
+
+
+def _scores(summary: Summary) -> Rows:
+    scores, model = summary["classifiers"], wording.model_text(summary["model"])
+    own, frozen = scores.get("model"), scores.get("frozen")
+    frozen = frozen if frozen and frozen["events"] else None  # A user's model that learns has no frozen score.
+    if not own or own.get("auc") is None:
+        rows = [("AUC", f"none: {wording.why_no_auc(own)}")]
+    else:
+        shown = {" frozen": frozen, " rolling": own if own != frozen else None} if frozen else {"": own}
+        aucs = [
+            f"{score['auc']:.3f} ± {score['auc_uncertainty']:.3f}{name}"
+            for name, score in shown.items()
+            if score and score["auc"] is not None
+        ]
+        rows = [("AUC", f"{', '.join(aucs)}, on {counted(own['events'], 'labelled event')}")]
+    return rows + [("Model", model)] * bool(model)
+
+
+def _cost(summary: Summary) -> Rows:
+    def seconds(amount: float | None, kind: str) -> str:
+        return f" and {wording.measure(amount)} QPU seconds ({kind})" if amount or kind == "billed" else ""
+
+    qpu_time = seconds(summary["qpu_seconds"], "billed" if summary["billed"] else "modelled")
+    rows = [("Cost", f"{summary['shots']:,} copies of states{qpu_time}, in {counted(summary['jobs'], 'job')}")]
+    if (archive := summary["archive"]) and (copies := archive.get("copies_for_all")):
+        qpu_time = seconds(archive.get("qpu_seconds_for_all"), "modelled")
+        rows.append(("", f"Reading all {counted(archive['events'], 'event')} takes about {copies:,} copies{qpu_time}"))
+    if archive:
+        rows.append(("Archive", f"{archive['name']}, of {counted(archive['events'], 'event')}"))
+    rows.append(("Machine", f"{summary['backend']}. {wording.machine_sentence(summary)}"))
+    if hold := wording.hold_text(summary):
+        rows.append(("Hold", f"{hold}, between preparing and measuring"))
+    return rows
+
+
+def _accounts(summary: Summary) -> Rows:
     frames, states, parity = summary["frames"], summary["states"], summary["parity_states"]
     told = ", ".join(f"{title} {summary[key]:,}" for key, title in _TOLD.items() if summary[key])
-    copies = summary["shots"] / states
-    billed = "billed" if summary["billed"] else "modelled"
-    return [
-        (
-            "Payload",
-            f"{summary['payload_bits']:,} bits by classical coding; zstd Parquet takes {summary['parquet_bits']:,}",
-        ),
-        ("Frames", f"{summary['exact_frames']:,} of {frames:,} exact, {states / frames:,.0f} states each"),
-        (
-            "Held in",
-            f"{states:,} states ({summary['qubits']:,} qubits)" + f" and {parity:,} parity states" * bool(parity),
-        ),
-        ("Readout", f"{summary['readout']}: {summary['shots']:,} shots, {copies:.2f} copies a state"),
-        ("Side data", f"{sum(summary[key] for key in _TOLD):,} classical bits that the reader is told:"),
-        ("", told),
-        ("QPU", f"{summary['qpu_seconds']:,.1f} s {billed}, in {summary['jobs']:,} job(s) on {summary['backend']}"),
+    fixed = "; the contexts are fixed" if summary["contexts"] == "fixed" else ""
+    payload = f"{summary['payload_bits']:,} bits by classical coding (zstd Parquet: {summary['parquet_bits']:,})"
+    held = f"{states:,} ({summary['qubits']:,} qubits)" + f" and {parity:,} of parity" * bool(parity)
+    rows = [
+        ("Payload", f"{payload}; {summary['exact_frames']:,} of {counted(frames, 'frame')} exact"),
+        ("States", f"{held}; {summary['readout']} readout, {summary['shots'] / max(states, 1):.2f} copies per state"),
+        ("Side data", f"{sum(summary[key] for key in _TOLD):,} classical bits that the reader is told ({told}){fixed}"),
     ]
+    return rows + [("", caveat) for caveat in [side_data_caveat(summary)] if caveat]
+
+
+def _files(title: str, messages: Sequence[str]) -> Rows:
+    """The newest `messages` about files, after their count if there are several."""
+    if len(messages) < 2:
+        return [(title, message) for message in messages]
+    order = "newest first" if len(messages) <= _SHOWN_FILES else f"of which these {_SHOWN_FILES} are the newest"
+    return [(title, f"{files_in(messages)} inputs, {order}:"), *(("", text) for text in messages[::-1][:_SHOWN_FILES])]

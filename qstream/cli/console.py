@@ -9,8 +9,11 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
+from qstream import wording
 from qstream.api.text import printable, progress_line
 from qstream.snapshot import Snapshot
+
+__all__ = ["Console", "printable"]
 
 _PROGRESS_EVERY_S = 5.0  # where lines pile up, as in a log file
 _CLEAR_LINE = "\r\x1b[K"
@@ -25,12 +28,16 @@ class Console(logging.Handler):
         self.last: Snapshot | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Write the `record` as one line, and each of the `notes` in its `extra` as a further one."""
+        notes = getattr(record, "notes", [])
         if self._as_json:
-            self._write_json(record.levelname.lower(), self.format(record))
-        else:
-            self._write(
-                ("qstream: " if record.levelno >= logging.ERROR else "") + printable(self.format(record)) + "\n"
-            )
+            self._write_json(record.levelname.lower(), "\n".join([self.format(record), *notes]))
+            return
+        # A message may quote a file's name, so a newline inside it must not start a line of the log.
+        lines = [("qstream: " if record.levelno >= logging.ERROR else "") + record.getMessage(), *notes]
+        if record.exc_info:
+            lines += [f"  {line}" for line in logging.Formatter().formatException(record.exc_info).split("\n")]
+        self._write("".join(f"{wording.printable(line)}\n" for line in lines))
 
     def progress(self, snapshot: Snapshot) -> None:
         self.last = snapshot

@@ -1,19 +1,23 @@
-"""The files of a watched folder that have been read. It lies beside the run, so that a cursor needs only a count."""
+"""The files of a watched folder that have been read. The log lies in the run folder, so a cursor needs only a count."""
 
 import json
 import os
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from qstream.atomic import writing_to
 from qstream.errors import QstreamError
+from qstream.events.batch import EventBatch
 from qstream.feeds.base import Cursor
+from qstream.feeds.prefix import Prefix
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
-class Entry:
+class Reading:
     """How much of a file has been given out."""
 
     name: str
@@ -21,58 +25,93 @@ class Entry:
     events: int = 0
     digest: str = ""  # of those events
     digest_before: str = ""  # of all but the last, to which a table that grows may still add hits
-    stamp: str = ""  # the file's size and date, once it was read to its end
+    stamp: str = ""  # the file's size and date, once it was read as far as it can be
     merged: bool = True  # whether the digests are of sensors, as in version 1, and not of hits as read
+    broken: bool = False  # whether an error ended the reading
+
+    def read_on(self, before: Prefix, events: EventBatch, count: int) -> tuple["Reading", Prefix]:
+        """The reading and the file's prefix after the first `count` of these `events`, which follow `before`."""
+        all_but_last = before.extended(events, count - 1)
+        prefix = all_but_last.extended(events.slice(count - 1, count))
+        return Reading(self.name, self.version, prefix.events, prefix.digest, all_but_last.digest, merged=False), prefix
+
+    def repeated(self, batches: Iterable[EventBatch]) -> "tuple[Reading, int] | None":
+        """A new reading of as many events from `batches`, and the last one's id. None if there are too few."""
+        prefix = Prefix()
+        for batch in batches:
+            if (count := self.events - prefix.events) <= len(batch):
+                return self.read_on(prefix, batch, count)[0], int(batch.event_id[count - 1])
+            prefix = prefix.extended(batch)
+        return None
 
 
-class Ledger:
-    """With no folder to keep them in, the entries travel in the cursor."""
+class WatchLog:
+    """The readings up to a `cursor`, and those added since. With no `folder` they travel in the cursor.
+
+    Attributes:
+        latest: The last reading of each file, by name.
+        given_up: The name and stamp of each file that an earlier attempt found broken, even after its last commit.
+    """
 
     def __init__(self, folder: Path | None, cursor: Cursor | None) -> None:
         self._path = folder and folder / "watched.jsonl"
-        self._entries: list[Entry] = []
-        self.latest: dict[str, Entry] = {}
-        if cursor is None:
-            self._store(b"", keep=0)
-            return
-        ahead = self._load(cursor)
-        self.latest = {entry.name: entry for entry in self._entries}
-        current = Entry(**cursor["current"])
-        if ahead and (ahead.name, ahead.digest) == (current.name, current.digest):
-            current = ahead  # the cursor was at the end of its file
-        self.add(current)
+        self._readings: list[Reading] = []
+        self.latest: dict[str, Reading] = {}
+        self.given_up: set[tuple[str, str]] = set()
+        self._first_with: dict[str, str] = {}  # by digest, the first file that held those events
+        ahead = self._load(cursor or {"entries": 0})
+        if cursor:
+            current = Reading(**cursor["current"])
+            at_its_end = ahead and (ahead.name, ahead.digest) == (current.name, current.digest)
+            self.add(ahead if ahead and at_its_end else current)
 
-    def add(self, entry: Entry) -> None:
-        self._store(json.dumps({"format_version": FORMAT_VERSION, **asdict(entry)}).encode() + b"\n")
-        self._entries.append(entry)
-        self.latest[entry.name] = entry
+    def add(self, reading: Reading) -> None:
+        self._store(json.dumps({"format_version": FORMAT_VERSION, **asdict(reading)}).encode() + b"\n")
+        self._note(reading)
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self._readings)
 
-    def cursor(self, entries: int, current: Entry) -> Cursor:
-        """The place after so many entries, and within the file that is being read."""
-        inline = {} if self._path else {"ledger": [asdict(entry) for entry in self._entries[:entries]]}
-        return {"entries": entries, "current": asdict(current), **inline}
+    def original_of(self, reading: Reading) -> str | None:
+        """The name of another file that has given the very same events before."""
+        first = self._first_with.get(reading.digest)
+        return first if first != reading.name else None
 
-    def _load(self, cursor: Cursor) -> Entry | None:
-        """Forget what was read but never stored, and return the first such entry if it is whole."""
+    def cursor(self, count: int, current: Reading) -> Cursor:
+        """The place after `count` readings, and within the file that is being read."""
+        inline = {} if self._path else {"ledger": [asdict(reading) for reading in self._readings[:count]]}
+        return {"entries": count, "current": asdict(current), **inline}
+
+    def _note(self, reading: Reading) -> None:
+        self._readings.append(reading)
+        self.latest[reading.name] = reading
+        if reading.events:
+            self._first_with.setdefault(reading.digest, reading.name)
+
+    def _load(self, cursor: Cursor) -> Reading | None:
+        """Forget what was read but never stored, and return the first such reading."""
         if "ledger" in cursor or self._path is None:
             self._store(b"", keep=0)
-            for fields in cursor["ledger"]:
-                self.add(Entry(**fields))
+            for fields in cursor.get("ledger", []):
+                self.add(Reading(**fields))
             return None
         count = cursor["entries"]
         try:
-            lines = self._path.read_bytes().split(b"\n")[:-1]
-            entries = [_entry(line) for line in lines[: count + 1]]
-            if len(entries) < count:
+            lines = self._path.read_bytes().split(b"\n")[:-1] if count or self._path.exists() else []
+            readings = [_parsed(line) for line in lines[:count]]
+            if len(readings) < count:
                 raise ValueError("it is cut short")
         except (OSError, ValueError, TypeError, KeyError) as error:
-            raise QstreamError(f"{self._path} cannot be read ({error}), so the run cannot resume") from error
-        self._entries = entries[:count]
+            raise QstreamError(
+                f"{self._path} cannot be read ({error}), so the run cannot resume. Restore it from a copy"
+            ) from error
+        with suppress(ValueError, TypeError, KeyError):  # A kill may have torn the later lines.
+            readings.extend(map(_parsed, lines[count:]))
+        for reading in readings[:count]:
+            self._note(reading)
+        self.given_up = {(reading.name, reading.stamp) for reading in readings if reading.broken}
         self._store(b"", keep=sum(len(line) + 1 for line in lines[:count]))
-        return entries[count] if len(entries) > count else None
+        return readings[count] if len(readings) > count else None
 
     def _store(self, line: bytes, keep: int | None = None) -> None:
         if self._path is None:
@@ -87,8 +126,8 @@ class Ledger:
                 os.fsync(file.fileno())
 
 
-def _entry(line: bytes) -> Entry:
+def _parsed(line: bytes) -> Reading:
     fields = json.loads(line)
     if fields.pop("format_version") > FORMAT_VERSION:
         raise ValueError("a newer qstream wrote it")
-    return Entry(**fields)
+    return Reading(**fields)

@@ -1,5 +1,6 @@
 """What the summaries and snapshots of formats 1 and 2 lack."""
 
+from collections.abc import Mapping
 from typing import Any
 
 _TOTALS = {"parity_states": 0, "count_bits": 0, "geometry_bits": 0}
@@ -35,3 +36,10 @@ def whole_snapshot(stored: dict[str, Any]) -> dict[str, Any]:
     progress = {"frames": 0, "encoded_frames": 0, "measured_copies": 0}
     missing = {"waiting_stage": None, "progress": progress, "run_s": stored["totals"]["elapsed_s"]}
     return missing_facts(stored) | missing | stored | {"totals": whole_totals(stored["totals"])}
+
+
+def side_data_caveat(totals: Mapping[str, Any]) -> str:
+    """What to say beside the `context_bits` of a run that began in format 1 or 2. Other runs get nothing."""
+    if totals["hits_in"] is None and totals["context_bits"]:
+        return "The earlier release that began this run counted about twice the bits that the contexts need."
+    return ""

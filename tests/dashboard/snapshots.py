@@ -11,21 +11,37 @@ from qstream.snapshot import FORMAT_VERSION, Totals
 from qstream.storage.tables import EVENTS
 
 STAGES = ("read", "encode", "measure", "classify", "store")
-CLASSIFIERS = ("model", "ks", "sensor_count")
+CLASSIFIERS = ("model", "frozen", "ks", "sensor_count")
 HOSTILE = (
     "</script><script>window.hacked=1</script><img src=x onerror='window.hacked=1'>\"$$x^2$$ \\(y\\) {{7*7}} &lt;.csv"
 )
 
 
+def score(auc, confusion=((450, 50), (100, 400))):
+    figures = {"balanced_accuracy": 0.85, "uncertainty": 0.011, "auc": auc, "auc_uncertainty": 0.009}
+    counts = {"events": sum(map(sum, confusion)), "confusion": list(map(list, confusion))}
+    return counts | (figures if auc else dict.fromkeys(figures))
+
+
 def starting(**changes):
-    score = {"events": 0, "confusion": [[0, 0], [0, 0]], "balanced_accuracy": None, "uncertainty": None}
+    unscored = score(None, [[0, 0], [0, 0]])
     events = dict.fromkeys(("ok", "empty", "filtered", "rejected", "corrupt"), 0)
     return {
         "state": "starting",
         "waiting_for": "Dask workers",
         "waiting_stage": None,
         "unreadable": [],
+        "awaited": [],
         "warnings": [],
+        "run_s": 0.0,
+        "simulated": True,
+        "payload": "compact",
+        "contexts": "chosen",
+        "hold_us": 0.0,
+        "decoupling": "none",
+        "max_copies": None,
+        "model": {"name": "shipped", "digest": "0123456789abcdef" * 4},
+        "archive": None,
         "readout": "coded",
         "progress": {"frames": 0, "encoded_frames": 0, "measured_copies": 0},
         "stalled_s": 0.0,
@@ -42,7 +58,7 @@ def starting(**changes):
         "stages": [{"name": name, "done": 0, "backlog": 0, "rate": 0.0, "busy_s": 0.0} for name in STAGES],
         "latency_median_s": None,
         "latency_p99_s": None,
-        "scores": {window: dict.fromkeys(CLASSIFIERS, score) for window in ("rolling", "overall")},
+        "scores": {window: dict.fromkeys(CLASSIFIERS, unscored) for window in ("rolling", "overall")},
         "chip": None,
         "event": None,
         "history": [],
@@ -52,10 +68,11 @@ def starting(**changes):
 def running(seconds=60, totals=None, source="sim", **changes):
     """A run of 40 events a second."""
     events = 40 * seconds
-    score = {"events": 1000, "confusion": [[450, 50], [100, 400]], "balanced_accuracy": 0.85, "uncertainty": 0.011}
-    score |= {"auc": 0.912, "auc_uncertainty": 0.009}
+    scores = dict(zip(CLASSIFIERS, map(score, (0.912, 0.901, 0.606, 0.581))))
     sums = {
         "events": {"ok": events, "empty": 0, "filtered": 0, "rejected": 0, "corrupt": 0},
+        "hits_in": 100 * events,
+        "hits_out": 12 * events,
         "sensors": 12 * events,
         "frames": 6 * seconds,
         "exact_frames": 6 * seconds,
@@ -66,7 +83,7 @@ def running(seconds=60, totals=None, source="sim", **changes):
         "count_bits": 600 * seconds,
         "geometry_bits": 8000,
         "qubits": 24_000 * seconds,
-        "context_bits": 42_000 * seconds,
+        "context_bits": 19_000 * seconds,
         "length_bits": 10 * events,
         "shots": 25_500 * seconds,
         "parquet_bits": 900 * events,
@@ -95,7 +112,8 @@ def running(seconds=60, totals=None, source="sim", **changes):
             ],
             latency_median_s=3.2,
             latency_p99_s=5.9,
-            scores={window: dict.fromkeys(CLASSIFIERS, score) for window in ("rolling", "overall")},
+            scores={"rolling": dict(scores), "overall": dict(scores)},
+            run_s=float(seconds),
             chip=_chip(),
             event=_event(source, events),
             history=[_sample(seconds * (point + 1) / points) for point in range(points)],

@@ -64,7 +64,7 @@ def test_the_accounts_set_every_cost_against_the_payload():
         "Payload 200,000 bits 1.00",
         "One copy of each state 240,000 qubits 1.20",
         "with parity and retries 2,040,000 qubits 10.20",
-        "contexts 420,000 bits 2.10",
+        "contexts 190,000 bits 0.95",
         "lengths 4,000 bits 0.02",
         "numbers of states 6,000 bits 0.03",
         "geometry, once 8,000 bits 0.04",

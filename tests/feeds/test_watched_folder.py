@@ -64,22 +64,79 @@ def test_documents_and_databases_look_whole_only_when_they_are(tmp_path, shared)
 
 @pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="needs /proc")
 def test_a_file_that_is_open_for_writing_waits(watch, folder):
-    _, chunks = watch()
+    feed, chunks = watch()
     with (folder / "a.csv").open("w") as file:
         print("event_id,x,y,z,t\n1,0,0,0,0", file=file, flush=True)
-        assert is_quiet(chunks, 5)
+        assert is_quiet(chunks, 5) and "open for writing" in feed.awaited[0]
         print("1,1,0,0,0", file=file)
     assert take(chunks, 1)[0].sizes.tolist() == [2]
 
 
-def test_a_file_that_stays_broken_is_named_and_read_once_mended(watch, folder):
-    save(folder / "a.parquet", b"PAR1 and no more")
+def names(messages):
+    return [message.split(":")[0] for message in messages]
+
+
+def test_a_broken_file_is_awaited_at_once_and_until_it_is_whole(watch, folder, caplog):
+    caplog.set_level("INFO", "qstream")
+    feed, chunks = watch()
+    for data in (b"PAR1", b"PAR1 and no more"):
+        save(folder / "a.parquet", data)
+        assert is_quiet(chunks, 8)
+        assert (names(feed.awaited), feed.broken) == (["a.parquet"], [])
+    assert names(caplog.messages) == ["Awaiting a.parquet"]
+    write_events([random_events(2)], folder / "a.parquet", "flat", overwrite=True)
+    assert ids(chunks, 2) == [0, 1]
+    assert feed.awaited == feed.broken == feed.unreadable == []
+
+
+def test_a_file_that_stays_broken_is_named_until_it_is_mended_or_removed(watch, folder, caplog):
+    for name in ("a.parquet", "c.parquet"):
+        save(folder / name, b"PAR1 and no more")
     save(folder / "b.jsonl", lines(9))
     feed, chunks = watch(give_up_s=0)
     assert ids(chunks, 1) == [9]
-    assert [message.split(":")[0] for message in feed.unreadable] == ["a.parquet"]
+    assert names(feed.broken) == names(caplog.messages) == ["a.parquet", "c.parquet"]
     write_events([random_events(2)], folder / "a.parquet", "flat", overwrite=True)
     assert ids(chunks, 2) == [0, 1]
+    assert names(feed.broken) == ["c.parquet"]
+    (folder / "c.parquet").unlink()
+    assert is_quiet(chunks, 8)
+    assert feed.awaited == feed.broken == feed.unreadable == []
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "z.parquet"], ids=["before the last commit", "after it"])
+@pytest.mark.parametrize("stored", [True, False])
+def test_a_resumed_run_names_a_file_that_is_still_broken_without_waiting_again(watch, folder, name, stored):
+    save(folder / name, b"PAR1 and no more")
+    save(folder / "m.jsonl", lines(9))
+    _, chunks = watch(give_up_s=0)
+    cursor = take(chunks, 1)[1][-1] if stored else take(chunks, 1) and None
+    assert is_quiet(chunks, 8)
+    for _ in range(2):
+        feed, chunks = watch(cursor)
+        assert is_quiet(chunks, 8) if stored else ids(chunks, 1) == [9]
+        assert (names(feed.broken), feed.awaited) == ([name], [])
+    write_events([random_events(2)], folder / name, "flat", overwrite=True)
+    feed, chunks = watch(cursor)
+    assert len(ids(chunks, 3 - stored)) == 3 - stored and feed.broken == []
+
+
+def test_a_copy_of_an_earlier_file_is_warned_of_also_after_a_resume(watch, folder, caplog):
+    save(folder / "a.jsonl", lines(0, 1))
+    save(folder / "b.jsonl", lines(2, 3))
+    feed, chunks = watch()
+    cursor = take(chunks, 4)[1][-1]
+    assert is_quiet(chunks) and not feed.notices.sentences()
+    feed, chunks = watch(cursor)
+    for name, data in (("c.jsonl.gz", gzip.compress(lines(0, 1))), ("d.jsonl", lines(2, 3))):
+        save(folder / name, data)
+        take(chunks, 2)
+    assert [message.split(",")[0] for message in caplog.messages] == [
+        "c.jsonl.gz is a copy of a.jsonl",
+        "d.jsonl is a copy of b.jsonl",
+    ]
+    (warning,) = feed.notices.sentences()
+    assert "its 2 events twice" in warning and "1 other file" in warning
 
 
 @pytest.mark.parametrize("ledger", [True, False])
@@ -112,7 +169,7 @@ def test_the_cursor_stays_small_and_read_files_may_be_removed(watch, folder):
     for cursor, faults in ((cursors[-1], []), (cursors[-2], ["59.jsonl"])):
         feed, chunks = watch(cursor)
         assert is_quiet(chunks)
-        assert [message.split(":")[0] for message in feed.unreadable] == faults
+        assert names(feed.broken) == faults
 
 
 def test_a_file_that_grows_gives_its_new_events_and_one_that_is_replaced_is_a_new_version(watch, folder):
