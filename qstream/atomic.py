@@ -10,6 +10,8 @@ from typing import Any
 
 from qstream.errors import QstreamError
 
+_LOCAL_FILE_SYSTEMS = {"bcachefs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "ramfs", "tmpfs", "xfs", "zfs"}
+
 
 def write_whole(path: Path, data: Any) -> None:
     """Replace the file at `path` with the bytes `data`, in one step."""
@@ -39,6 +41,16 @@ def write_json(path: Path, value: Any, indent: int | None = 2) -> None:
     write_whole(path, (json.dumps(value, indent=indent) + "\n").encode())
 
 
+def is_local(folder: Path) -> bool:
+    """Whether `folder` is known to lie on a disk of this machine, and not on a network file system."""
+    try:
+        mounts = [line.split()[1:3] for line in Path("/proc/mounts").read_text(errors="replace").splitlines()]
+    except OSError:
+        return False
+    kinds, place = {Path(mount.replace("\\040", " ")): kind for mount, kind in mounts}, folder.resolve()
+    return next((kinds[above] for above in (place, *place.parents) if above in kinds), None) in _LOCAL_FILE_SYSTEMS
+
+
 @contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
     """Turn a full or failing disk into a message that names `folder`."""
@@ -47,5 +59,5 @@ def writing_to(folder: Path) -> Iterator[None]:
     except (OSError, sqlite3.OperationalError) as error:
         cause = getattr(error, "strerror", None) or error
         raise QstreamError(
-            f"cannot write to {folder}: {cause}. Free some space there, or mend its permissions"
+            f"cannot write to {folder}: {cause}. Free some space there, or correct its permissions"
         ) from error

@@ -1,44 +1,81 @@
 """The bytes of a Parquet file that grows only at its end.
 
-New rows follow the old footer as a row group, with a new footer that lists every group. So each earlier length of the
-file is a whole Parquet file too, and readers pass over the old footers.
+New row groups follow the old footer, and then comes a new footer that lists the groups that count. So each earlier
+length of the file is a whole Parquet file too, and readers pass over the bytes that no longer count.
 """
 
-import pyarrow as pa
-import pyarrow.parquet as pq
+import hashlib
+from collections.abc import Sequence
 
-_MAGIC_BYTES = 4
-_SMALL_GROUP_BYTES = 100_000  # a smaller row group packs much worse than it would as part of a large one
+import pyarrow as pa
+
+from qstream.storage.drafts import Draft, drafted
+from qstream.storage.footer import MAGIC
+from qstream.storage.seals import Seal
+
+_ALWAYS_JOINED_BYTES = 8_000
+_JOINING_RATIO = 2  # a small group is encoded again once it can grow by half, which keeps the total work linear
 
 
 class GrowingFile:
-    def __init__(self, rows: pa.Table) -> None:
-        self.content = bytearray()
-        self.rows = rows.schema.empty_table()
-        self.loose_bytes = 0  # old footers and small row groups, which writing the file anew would mostly save
-        self.column_bytes = dict.fromkeys(rows.column_names, 0)
-        self._footer: pq.FileMetaData | None = None
-        self.append(rows)
+    """A file that begins with the row groups `drafts`. All of its groups must have the schema of the first."""
 
-    def append(self, rows: pa.Table) -> None:
-        sink, start = pa.BufferOutputStream(), len(self.content)
-        written: list[pq.FileMetaData] = []
-        options = {"compression": "zstd", "write_statistics": False}
-        with pq.ParquetWriter(sink, rows.schema, metadata_collector=written, **options) as writer:
-            sink.write(bytes(max(0, start - _MAGIC_BYTES)))  # the writer takes its offsets from the sink's position
-            writer.write_table(rows)
-            end = sink.tell()
-        self.content += memoryview(sink.getvalue())[start:end]
-        for group in map(written[0].row_group, range(written[0].num_row_groups if len(rows) else 0)):
-            for column in map(group.column, range(group.num_columns)):
-                self.column_bytes[column.path_in_schema.split(".")[0]] += column.total_compressed_size
-        if self._footer is None:
-            self._footer = written[0]
-        else:
-            self._footer.append_row_groups(written[0])
-        footer = pa.BufferOutputStream()
-        self._footer.write_metadata_file(footer)
-        self.content += memoryview(footer.getvalue())[_MAGIC_BYTES:]
-        if start:
-            self.loose_bytes += len(self.content) - (start if end - start < _SMALL_GROUP_BYTES else end)
-        self.rows = pa.concat_tables([self.rows, rows])
+    def __init__(self, drafts: Sequence[Draft]) -> None:
+        self.schema, self.frame = drafts[0].schema, drafts[0].frame
+        self.groups = [draft for draft in drafts if draft.rows]
+        self.start_anew()
+
+    @property
+    def rows(self) -> int:
+        return sum(group.rows for group in self.groups)
+
+    @property
+    def group_bytes(self) -> int:
+        return sum(len(group.data) for group in self.groups)
+
+    @property
+    def column_bytes(self) -> dict[str, int]:
+        return {name: sum(group.column_bytes[name] for group in self.groups) for name in self.schema.names}
+
+    @property
+    def dead_bytes(self) -> int:
+        """How much of `content` will no longer count after the next `finish`."""
+        return len(self.content) - len(MAGIC) - sum(len(group.data) for group in self.groups[: len(self._listings)])
+
+    def takes(self, draft: Draft) -> bool:
+        """Whether `draft` can be added as it is."""
+        return draft.frame.opening == self.frame.opening and draft.schema.equals(self.schema)
+
+    def join_small_groups(self, small_bytes: int, all_of_them: bool = False) -> None:
+        """Encode the last groups as one while they are below `small_bytes`, since small groups compress badly."""
+        first, later = len(self.groups), 0
+        while first and (size := len(self.groups[first - 1].data)) < small_bytes:
+            if later and not all_of_them and size > max(_ALWAYS_JOINED_BYTES, _JOINING_RATIO * later):
+                break
+            first, later = first - 1, later + size
+        if len(self.groups) - first > 1:
+            self.groups[first:] = [drafted(pa.concat_tables(group.table() for group in self.groups[first:]))]
+            del self._listings[first:]
+
+    def start_anew(self) -> None:
+        """Forget the bytes so far. The next `finish` lays the groups out without gaps."""
+        self.content, self._digest = bytearray(), hashlib.sha256()
+        self._listings: list[bytes] = []  # of the groups that are in `content`
+        self._extend(MAGIC)
+
+    def finish(self, seal: Seal | None) -> None:
+        """Make `content` a whole file: add the groups that it lacks, the `seal` if there is one, and a footer."""
+        for group in self.groups[len(self._listings) :]:
+            self._listings.append(group.listing.at(len(self.content)))
+            self._extend(group.data)
+        footer = self.frame.footer(self.rows, self._listings)
+        if seal:
+            self._extend(seal.to_bytes())
+            digest = self._digest.copy()
+            digest.update(footer)
+            self._extend(digest.digest())
+        self._extend(footer)
+
+    def _extend(self, data: bytes) -> None:
+        self.content += data
+        self._digest.update(data)

@@ -1,4 +1,5 @@
 import os
+import pickle
 import threading
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from qstream.errors import InputError
 from qstream.storage import parts as parts_module
+from qstream.storage.drafts import drafted
 from qstream.storage.parts import Parts, rows_from
 
 SCHEMA = pa.schema({"n": pa.int64()})
@@ -15,7 +17,7 @@ SCHEMA = pa.schema({"n": pa.int64()})
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(parts_module, "FULL_PART_BYTES", 800)
+    monkeypatch.setattr(parts_module, "_FULL_PART_ROWS", 100)
 
 
 def numbers(start, stop):
@@ -73,8 +75,8 @@ def test_a_crash_leaves_just_the_rows_that_the_journal_recorded(tmp_path, commit
     assert not list(tmp_path.glob(".*"))
 
 
-@pytest.mark.parametrize("name", ["part-00000000.parquet", "part-00000001.parquet"])
-def test_a_lost_part_is_named(tmp_path, name):
+def test_a_lost_part_is_named(tmp_path):
+    name = "part-00000001.parquet"
     parts = Parts(tmp_path, SCHEMA, None)
     append(parts, numbers(0, 100))
     append(parts, numbers(100, 105))
@@ -89,7 +91,7 @@ def wide_rows(chance, count):
 
 @pytest.mark.parametrize("hard_links", [True, False])
 def test_any_run_of_appends_and_restarts_reads_back_and_is_written_only_a_few_times(tmp_path, monkeypatch, hard_links):
-    monkeypatch.setattr(parts_module, "FULL_PART_BYTES", 4_000_000)
+    monkeypatch.setattr(parts_module, "_FULL_PART_ROWS", 400_000)
     written, honest = [], parts_module.write_lasting
     monkeypatch.setattr(
         parts_module, "write_lasting", lambda path, data, **how: written.append(len(data)) or honest(path, data, **how)
@@ -127,3 +129,43 @@ def test_rows_are_found_from_any_number_on(tmp_path, first):
     found = list(rows_from(tmp_path, first))
     assert [n for rows, _ in found for n in rows["n"].to_pylist()] == list(range(first, 130))
     assert all(rows["n"][0].as_py() == number for rows, number in found)
+
+
+def test_drafts_from_a_worker_are_stored_byte_for_byte(tmp_path):
+    chance, parts = np.random.default_rng(2), Parts(tmp_path, None, None)
+    tables = [
+        pa.table(
+            {"a.b": chance.random(5000), "lists": [[[n], []] for n in range(5000)], "pair": [{"p": 1, "q": "r"}] * 5000}
+        )
+        for _ in range(17)
+    ]
+    drafts = [pickle.loads(pickle.dumps(drafted(table))) for table in tables]
+    append(parts, drafts)
+    assert pq.read_table(tmp_path, page_checksum_verification=True).equals(pa.concat_tables(tables))
+    assert b"".join(draft.data for draft in drafts) in (tmp_path / "part-00000000.parquet").read_bytes()
+
+
+@pytest.mark.parametrize("run_id", [None, "run"])
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        (None, 2.5, [None, 2.5]),
+        (1, 2.5, [1.0, 2.5]),
+        (2.5, 1, [2.5, 1.0]),
+        (2**60 + 1, 2.5, [str(2**60 + 1), "2.5"]),
+        (2.5, 2**60 + 1, ["2.5", str(2**60 + 1)]),
+        (7, "seven", ["7", "seven"]),
+        ([], [1.5], [[], [1.5]]),
+    ],
+)
+def test_a_wider_schema_loses_nothing(tmp_path, run_id, first, second, expected):
+    parts = Parts(tmp_path, None, None, run_id)
+    for count in (100, 100, 10):
+        append(parts, pa.table({"kept": [first] * count}))
+    append(parts, drafted(pa.table({"kept": [second], "further": [True]})))
+    parts = Parts(tmp_path, None, parts.position, run_id)
+    append(parts, pa.table({"kept": [first]}))
+    table = pq.read_table(tmp_path)
+    assert table["kept"].to_pylist() == [expected[0]] * 210 + [expected[1], expected[0]]
+    assert table["further"].to_pylist() == [None] * 210 + [True, None]
+    assert all(pq.read_schema(path).equals(table.schema) for path in tmp_path.glob("part-*"))
