@@ -1,45 +1,75 @@
 """What the stream asks of a source of events."""
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qstream.events.batch import EventBatch
 from qstream.notices import Failures, Notices
 
-Cursor = dict[str, Any]  # plain JSON, kept in the run's journal
+if TYPE_CHECKING:
+    from qstream.formats.pieces import Finding, Piece
+
+Cursor = dict[str, Any]  # Plain JSON, which is kept in the run's journal.
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Events, and where to resume after any of them. Their hits may be as read: the workers check and merge them."""
+    """Events, and where to resume after any of them. The workers check their hits and sum them by sensor."""
 
     events: EventBatch
-    cursor_after: Callable[[int], Cursor]  # the place after the first k events, 1 <= k <= len(events)
+    cursor_after: Callable[[int], Cursor]  # Gives the place after the first k events, for k from 1 to len(events).
+
+
+@dataclass(frozen=True)
+class UnreadChunk:
+    """A chunk whose events are still in their file, for a worker to read."""
+
+    events: "Piece"
+    cursor_after: Callable[[int], Cursor]
 
 
 class Feed(ABC):
-    """A resumable source. `read` runs on one thread of its own; `acknowledge` and `close` come from others."""
+    """A resumable source of events. `read` runs on one thread of its own, and the other calls come from others.
 
-    name: str  # for people; holds no credentials
-    total: int | None = None  # the number of events, where it is cheap to know
-    live: bool = False  # whether events arrive at their own pace, so that waiting ones need a time limit
-    state_folder: Path | None = None  # inside the run folder, for what is too large for a cursor
+    Args:
+        notices: The run's warnings, to which the feed adds its own.
+    """
 
-    def __init__(self) -> None:
-        # One message for each file that could not be read (wholly) while the others went on.
+    name: str  # This is shown to people, so it holds no credentials.
+    total: int | None = None  # The number of events, where it is cheap to know. It may become known while reading.
+    live: bool = False  # Whether events arrive at their own pace, so that waiting ones need a time limit.
+    state_folder: Path | None = None  # A folder inside the run folder, for what is too large for a cursor.
+    # Messages about files that may yet be mended, oldest first. Each list is replaced, never changed.
+    awaited: Sequence[str] = ()  # Files that are not whole yet.
+    broken: Sequence[str] = ()  # Files that were given up. Unlike `unreadable`, these clear and are not stored.
+
+    def __init__(self, notices: Notices | None = None) -> None:
+        # One message for each file that could not be read to its end while the others went on.
         self.unreadable: list[str] = Failures()
-        self.notices = Notices()  # the run's warnings; the other stages add theirs
+        self.notices = notices or Notices()
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
-        """Plain JSON that differs when the input does. A run resumes only on an equal identity."""
+        """Plain JSON that differs when the input does. A new run stores it."""
+
+    def is_same(self, stored: dict[str, Any]) -> bool:
+        """Whether a run that `stored` this identity, in any format, had this input. Set `state_folder` first."""
+        return stored == json.loads(json.dumps(self.identity()))
 
     @abstractmethod
     def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:
         """Yield the events after `cursor`. A feed that is waiting yields None about every 0.1 s."""
+
+    def pieces(self, cursor: Cursor | None) -> Iterator[Chunk | UnreadChunk | None]:
+        """The same events as `read` gives after `cursor`, left unread wherever a worker can read them by itself."""
+        return self.read(cursor)
+
+    def note(self, findings: Iterable["Finding"]) -> None:  # noqa: B027
+        """Turn the `findings` of `Piece.read` into warnings. Call it before the piece's events are stored."""
 
     def stop_taking(self) -> bool:
         """Take no more from the source. Returns whether `read` still holds events that the source cannot repeat."""
@@ -49,7 +79,7 @@ class Feed(ABC):
         """Everything up to `cursor` is stored."""
 
     def confirm(self) -> None:  # noqa: B027
-        """After the last acknowledgement and before the summary: wait some seconds for it to arrive, or else warn."""
+        """Wait some seconds for the last acknowledgement to arrive, or else warn. It comes before the summary."""
 
     def close(self) -> None:  # noqa: B027
-        """Release what the feed holds. Comes after the last acknowledgement, and returns within seconds."""
+        """Release what the feed holds. It comes after the last acknowledgement, and returns within seconds."""

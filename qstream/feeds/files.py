@@ -3,23 +3,26 @@
 import glob
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from qstream.errors import InputError
-from qstream.feeds.base import Chunk, Cursor, Feed
+from qstream.events import limits
+from qstream.feeds.base import Chunk, Cursor, Feed, UnreadChunk
 from qstream.formats import ReadOptions, open_events, printable
 from qstream.formats.arrow.graphnet import partners, without_side_tables
 from qstream.formats.folders.names import natural_order
-from qstream.formats.folders.reading import Placed, read_files
+from qstream.formats.folders.reading import Placed, PlacedPieces, read_files
 from qstream.formats.folders.search import search, warn_of_omissions
+from qstream.formats.pieces import Finding, Findings
+from qstream.legacy.inputs import RECUT, refuse_recut
 
 _HASHED_WHOLE = 64 * 2**20  # a larger file is known by its size, its date and its two ends
 _COUNTED_FILES = 1_000
 _SHOWN_FAULTS = 5
-_RECUT = "recut"  # in a cursor whose count of events a run folder of format 1 would not share
 
 
 def open_files(paths: Iterable[str | PathLike[str]] | str | PathLike[str], options: ReadOptions | None = None) -> Feed:
@@ -56,10 +59,11 @@ class FileFeed(Feed):
     """A file's `source` is its path below the folder that holds them all, so the working directory plays no part."""
 
     def __init__(self, files: list[Path], options: ReadOptions, name: str) -> None:
-        super().__init__()
+        super().__init__(options.notices)
         root = os.path.commonpath([file.parent for file in files])
         self._files = [(file, file.relative_to(root).as_posix()) for file in files]
-        self._options, self.name, self.notices = options, name, options.notices
+        self._options, self.name = options, name
+        self._findings = Findings(options.notices, self.unreadable)
         self._identity: dict[str, Any] | None = None
         self.total = self._survey()
 
@@ -74,18 +78,49 @@ class FileFeed(Feed):
         return self._identity
 
     def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:
+        for chunk in self.pieces(cursor):
+            if isinstance(chunk, UnreadChunk):
+                yield from self._read_here(chunk)
+            else:
+                yield chunk
+
+    def pieces(self, cursor: Cursor | None) -> Iterator[Chunk | UnreadChunk | None]:
         stored = (cursor["file"], cursor["events"]) if cursor else (0, 0)
-        for placed in read_files(self._files, self._options, stored[0]):
+        for placed in read_files(self._files, self._options, stored[0], in_pieces=True):
             if isinstance(placed, InputError):
                 self.unreadable.append(str(placed))
-                continue
-            if cursor and _is_misplaced(placed, stored, _RECUT in cursor):
-                raise InputError(
-                    f"{printable(self._files[stored[0]][1])}: an earlier qstream, which began this run, merged or "
-                    "split some of this file's events, so the run cannot resume. Start it anew with another --out"
-                )
-            skipped = max(0, stored[1] - placed.before) if placed.file == stored[0] else 0
-            yield _chunk(placed, skipped) if skipped < len(placed.events) else None
+            elif isinstance(placed, PlacedPieces):
+                yield from self._unread(placed, stored[1] if placed.file == stored[0] else 0)
+            else:
+                if cursor:
+                    refuse_recut(cursor, placed.file, placed.began, placed.recut, printable(self._files[stored[0]][1]))
+                skipped = max(0, stored[1] - placed.before) if placed.file == stored[0] else 0
+                yield _chunk(placed, skipped) if skipped < len(placed.events) else None
+
+    def note(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            self._findings.add(finding)
+
+    def _unread(self, placed: PlacedPieces, stored: int) -> Iterator[UnreadChunk | None]:
+        """The file's pieces, after the events that are `stored`."""
+        source = printable(self._files[placed.file][1])
+        has_warning = stored and any(key.endswith(f" {source}") for key in self._options.notices.by_key())
+        for piece in placed.pieces:
+            skipped = max(0, stored - piece.rows.start)
+            # A warning counts the events of the whole file, also those that an earlier attempt has stored.
+            for _, finding in piece.slice(0, skipped).batches() if has_warning else ():
+                self.note([finding] if finding else [])
+                yield None
+            if rest := piece.slice(skipped, len(piece)):
+                yield UnreadChunk(rest, partial(_cursor, placed.file, rest.rows.start, False))
+
+    def _read_here(self, chunk: UnreadChunk) -> Iterator[Chunk]:
+        done = 0
+        for batch, finding in chunk.events.batches():
+            self.note([finding] if finding else [])
+            for events in limits.bounded(batch):
+                yield Chunk(events, partial(_later, chunk.cursor_after, done))
+                done += len(events)
 
     def _survey(self) -> int | None:
         """The number of events, if each file's header tells. Looks no further than it must."""
@@ -108,17 +143,17 @@ class FileFeed(Feed):
         return total
 
 
-def _is_misplaced(placed: Placed, stored: tuple[int, int], knows_recut: bool) -> bool:
-    """Whether a cursor lies within one of these events, or counts the events of their file in the way of format 1."""
-    if placed.began and placed.began < stored <= (placed.file, 0):
-        return True
-    return placed.recut and not knows_recut and placed.file <= stored[0]
-
-
 def _chunk(placed: Placed, skipped: int) -> Chunk:
-    file, before, mark = placed.file, placed.before + skipped, {_RECUT: True} if placed.recut else {}
     events = placed.events.slice(skipped, len(placed.events)) if skipped else placed.events
-    return Chunk(events, lambda count: {"file": file, "events": before + int(count), **mark})
+    return Chunk(events, partial(_cursor, placed.file, placed.before + skipped, placed.recut))
+
+
+def _cursor(file: int, before: int, recut: bool, count: int) -> Cursor:
+    return {"file": file, "events": before + int(count), **({RECUT: True} if recut else {})}
+
+
+def _later(cursor_after: Callable[[int], Cursor], before: int, count: int) -> Cursor:
+    return cursor_after(before + count)
 
 
 def _matches(path: str) -> list[Path]:

@@ -15,17 +15,26 @@ from qstream.settings import Settings
 PathName = str | os.PathLike[str]
 
 
-def open_stream(feed: PathName | Iterable[Any], settings: Settings) -> tuple[Feed, Geometry | None]:
+def open_stream(
+    feed: PathName | Iterable[Any], settings: Settings, notices: Notices | None = None
+) -> tuple[Feed, Geometry | None]:
     """Open a live feed.
 
     Args:
         feed: "sim", a folder to watch, "-", a Kafka address, or an iterable of events.
-        settings: The run's.
+        settings: The run's settings.
+        notices: Receives the warnings of the feed and its readers.
 
     Returns:
-        The feed, whose notices receive the readers' warnings, and its geometry if one is known.
+        The feed, and its geometry if one is known.
     """
-    options = _read_options(settings)
+    is_kafka = isinstance(feed, str) and "://" in feed
+    if settings.shard and not is_kafka:
+        raise InputError(
+            "--shard splits a replay or a Kafka topic, and this feed is neither. "
+            "Leave it out, or save the events to files and use `qstream replay`"
+        )
+    options = _read_options(settings, notices)
     geometry = options.geometry
     opened: Feed
     if isinstance(feed, str) and feed == "sim":
@@ -39,28 +48,34 @@ def open_stream(feed: PathName | Iterable[Any], settings: Settings) -> tuple[Fee
     return opened, geometry
 
 
-def open_archive(paths: PathName | Iterable[PathName], settings: Settings) -> tuple[Feed, Geometry | None]:
+def open_replay(
+    paths: PathName | Iterable[PathName], settings: Settings, notices: Notices | None = None
+) -> tuple[Feed, Geometry | None]:
     """Open files for a replay.
 
     Args:
         paths: Files, folders and globs.
-        settings: The run's.
+        settings: The run's settings.
+        notices: Receives the readers' warnings.
 
     Returns:
-        The feed, whose notices receive the readers' warnings, and the geometry of the settings if they name one.
+        The feed, and the geometry that the settings name, if they name one.
     """
     names = [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not names:
         raise InputError("there is nothing to replay: name a file, a folder or a glob")
-    options = _read_options(settings)
+    options = _read_options(settings, notices)
     return feeds.open_files(names, options), options.geometry
+
+
+open_archive = open_replay
 
 
 def geometry_of(settings: Settings, notices: Notices | None = None) -> Geometry | None:
     """Read the geometry that the settings name.
 
     Args:
-        settings: The run's.
+        settings: The run's settings.
         notices: Receives a warning if the file may be cut short.
 
     Returns:
@@ -75,8 +90,8 @@ def geometry_of(settings: Settings, notices: Notices | None = None) -> Geometry 
     )
 
 
-def _read_options(settings: Settings) -> ReadOptions:
-    notices = Notices()
+def _read_options(settings: Settings, notices: Notices | None) -> ReadOptions:
+    notices = notices or Notices()
     return ReadOptions(
         geometry=geometry_of(settings, notices),
         table=settings.table,

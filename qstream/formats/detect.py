@@ -11,7 +11,7 @@ from qstream.formats.arrow import graphnet, ipc
 from qstream.formats.folders.names import partition_of
 from qstream.formats.foreign import foreign_kind
 from qstream.formats.geometry.files import is_geometry
-from qstream.formats.interface import EventFile, Format, Source
+from qstream.formats.interface import EventFile, Format, RowGroup, Source
 from qstream.formats.options import ReadOptions
 from qstream.formats.records import json_events
 from qstream.formats.root import km3net
@@ -69,7 +69,11 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
         with naming(source):
             return file.survey()
 
-    return replace(file, batches=batches, sample=sample, survey=survey if file.survey else None)
+    def groups() -> list[RowGroup] | None:
+        with naming(source):
+            return file.groups()
+
+    return replace(file, batches=batches, sample=sample, survey=survey if file.survey else None, groups=groups)
 
 
 def looks_whole(path: Path, options: ReadOptions) -> bool:

@@ -57,9 +57,9 @@ class HitColumns:
         columns.check_units(names, self.roles)
         if by_number:
             sensor_index(numbers, self._geometry)
-        self._looks_up = by_number or (self._names_sensors and may_lack_positions and self._geometry is not None)
-        self.spare_roles = set(numbers) if self._looks_up and not by_number else set()  # used only where needed
-        self.roles |= numbers if self._looks_up else {}
+        self.looks_up = by_number or (self._names_sensors and may_lack_positions and self._geometry is not None)
+        self.spare_roles = set(numbers) if self.looks_up and not by_number else set()  # used only where needed
+        self.roles |= numbers if self.looks_up else {}
         self._wants_triggered = options.hits == "triggered"
         self.roles |= columns.find_roles(names, mapping, ["triggered"] if self._wants_triggered else [])
         has_charge = "charge" in self.roles or "charge" in mapping
@@ -71,13 +71,13 @@ class HitColumns:
         Returns a mask of the hits whose sensor is unknown, and a function that says so of one of them.
         """
         unknown, name_sensor = self._placed(values, is_sample)
-        if self._looks_up and (lost := unknown & np.isfinite(values["time"])).any():
+        if self.looks_up and (lost := unknown & np.isfinite(values["time"])).any():
             tally.add(Concern.UNKNOWN_SENSOR, lost.sum(), name_sensor(int(lost.argmax())))
         return unknown, name_sensor
 
     def _placed(self, values: Values, is_sample: bool) -> tuple[NDArray[np.bool_], Callable[[int], str]]:
         unknown = np.zeros(len(values["time"]), bool)
-        if not self._looks_up:
+        if not self.looks_up:
             if is_sample and self._names_sensors and len(unknown) > 1 and np.isnan(values["x"]).all():
                 raise InputError(f"the hits' positions are all missing: {ASK_FOR_GEOMETRY}")
             return unknown, str

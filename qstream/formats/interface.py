@@ -35,6 +35,15 @@ class Source:
 
 
 @dataclass(frozen=True)
+class RowGroup:
+    """A row group of a Parquet file that has one row per event."""
+
+    number: int
+    rows: range
+    hits: int  # An event without hits counts 1.
+
+
+@dataclass(frozen=True)
 class EventFile:
     """A recognised file. It holds nothing open until `batches` is called.
 
@@ -45,6 +54,7 @@ class EventFile:
         sample: Gives the first hits, if that is much quicker than `batches`.
         survey: For a table whose events may go on in another file: gives the order of its keys.
         recut: Whether run folders of format 1 counted this file's events differently.
+        groups: Gives the row groups if workers can read them by themselves, and None if not.
     """
 
     batches: Callable[[], Iterator[EventBatch]]
@@ -52,6 +62,7 @@ class EventFile:
     sample: Callable[[], Iterator[EventBatch]] | None = None
     survey: Callable[[], Survey] | None = None
     recut: Callable[[], bool] = lambda: False
+    groups: Callable[[], list[RowGroup] | None] = lambda: None
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,9 @@ class Concern(Enum):
     LINK_UPWARDS = "{n} link(s) to a folder above were not followed, such as {case}. To read one, give it as a path"
 
 
+Counts = dict[Concern, tuple[int, str]]  # The count and the first case of each concern.
+
+
 class Concerns:
     """The counts of one pass over one input. A later pass replaces its sentences, and so never counts twice.
 
@@ -108,7 +111,7 @@ class Concerns:
 
     def __init__(self, notices: Notices, place: str) -> None:
         self._notices, self._place = notices, printable(place)
-        self._counts: dict[Concern, tuple[int, str]] = {}
+        self._counts: Counts = {}
         self._cases: dict[Concern, str] = {}
         self._changed: dict[Concern, None] = {}
 
@@ -131,6 +134,9 @@ class Concerns:
     def restart(self) -> None:
         self._counts.clear()
         self._changed.clear()
+
+    def counts(self) -> Counts:
+        return dict(self._counts)
 
     def is_empty(self) -> bool:
         return not self._counts

@@ -49,6 +49,7 @@ class EventRows:
         columns.check_mapping([*(leaf.name for leaf in leaves), *constants], mapping)
         self._tables = [_HitLists(group, leaves, source, may_lack_positions) for group in _hit_groups(leaves, source)]
         self.hits = [leaf for table in self._tables for leaf in table.leaves.values()]
+        self.needs_geometry = any(table.needs_geometry for table in self._tables)
         if not self.hits:
             source.tally.remember(Concern.NO_HITS, ", since the file has no field for photons or hits")
 
@@ -69,6 +70,15 @@ class EventRows:
             self.facts |= stored
         named = columns.find_roles(list(constants), mapping, _FACTS)
         self._constants = {role: list(constants.values())[place] for role, place in named.items()}
+
+    @property
+    def leaves(self) -> list[Leaf]:
+        """All the columns that are read."""
+        return [*self.hits, *self.facts.values()]
+
+    def leaves_for(self, role: str) -> list[Leaf]:
+        """The column of each table of hits that plays this `role`."""
+        return [table.leaves[role] for table in self._tables if role in table.leaves]
 
     def lost(self, rows: pa.RecordBatch | int, position: int, reasons: list[str] | str) -> EventBatch:
         """Rejected events, with the keys of these rows, or if only their number is known, with their positions."""
@@ -132,6 +142,7 @@ class _HitLists:
         x = columns.places_of("x", names, options.columns)
         looks_up = options.geometry is not None and (not x or may_lack_positions(group[x[0]]))
         self._hits = HitColumns(names, options, spare, looks_up)
+        self.needs_geometry = self._hits.looks_up
         self.leaves = {role: group[place] for role, place in self._hits.roles.items()}
         for role, leaf in list(self.leaves.items()):
             if role in self._hits.spare_roles and not is_numeric(leaf.kind):

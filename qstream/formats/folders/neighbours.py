@@ -87,6 +87,10 @@ class Neighbours:
         self._options = options
         self._start(None)
 
+    def forget(self) -> None:
+        """Take note of a file whose events cannot go on in another."""
+        self._start(None)
+
     def goes_on(self, held: EventBatch | None, path: Path, name: str, file: EventFile, first: EventBatch) -> bool:
         """Take note of the next file.
 

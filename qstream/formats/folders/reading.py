@@ -15,6 +15,7 @@ from qstream.formats.folders.neighbours import Neighbours, Relation, partition_k
 from qstream.formats.folders.search import search, warn_of_omissions
 from qstream.formats.interface import EventFile
 from qstream.formats.options import ReadOptions
+from qstream.formats.pieces import Piece, pieces_of
 from qstream.formats.tables.joining import as_one
 from qstream.formats.tables.sorting import joined_by_key
 from qstream.formats.tally import Concern, Concerns
@@ -42,6 +43,14 @@ class Placed:
     recut: bool = False
 
 
+@dataclass(frozen=True)
+class PlacedPieces:
+    """A whole file that workers can read by themselves. `file` is its place in the list."""
+
+    pieces: list[Piece]
+    file: int
+
+
 def read_events(path: str | PathLike[str], options: ReadOptions | None = None) -> Iterator[EventBatch]:
     """Read a file or a folder.
 
@@ -62,16 +71,20 @@ def read_events(path: str | PathLike[str], options: ReadOptions | None = None) -
     for item in read_files(files, options):
         if isinstance(item, InputError):
             raise item
+        assert isinstance(item, Placed)
         yield item.events
 
 
-def read_files(files: Sequence[Named], options: ReadOptions, first: int = 0) -> Iterator[Placed | InputError]:
+def read_files(
+    files: Sequence[Named], options: ReadOptions, first: int = 0, in_pieces: bool = False
+) -> Iterator[Placed | PlacedPieces | InputError]:
     """Read files in their order.
 
     Args:
         files: Each one's path, and its name for events and messages.
         options: The user's. Its notices receive the warnings.
         first: The place in the list at which to start. If that file is sorted together with earlier ones, all are read.
+        in_pieces: Whether a file that workers can read by themselves is left unread.
 
     Returns:
         The events, and an error for each file that could not be read to its end.
@@ -95,6 +108,13 @@ def read_files(files: Sequence[Named], options: ReadOptions, first: int = 0) -> 
                 file = parts[place] if parts else open_events(path, options, name)
                 if isinstance(file, InputError):
                     raise file
+                if in_pieces and (groups := file.groups()):
+                    with naming(name):
+                        pieces = PlacedPieces(pieces_of(path, name, options, groups), number)
+                    neighbours.forget()
+                    yield from filter(None, [held, pieces])
+                    held = None
+                    continue
                 for batch in file.batches():
                     placed = Placed(batch, number, done, recut=file.recut())
                     last = held.events if held else None

@@ -66,7 +66,7 @@ def with_truth(file: EventFile, source: Source, blocks: Callable[[], Iterable[Bl
         events = listed_events(blocks(), source)
         return matched(file.batches(), events, key_codes(events.event_id, events.source_id), source, whole_key)
 
-    return replace(file, batches=batches)
+    return replace(file, batches=batches, groups=lambda: None)
 
 
 def matched(
