@@ -21,3 +21,23 @@ def auc_with_error(counts: np.ndarray) -> tuple[float, float]:
     auc = float(np.sum(counts[1] * placements[1]) / totals[1, 0])
     squares = np.sum(counts * (placements - auc) ** 2, axis=1, keepdims=True) + auc**2 + (1 - auc) ** 2
     return auc, math.sqrt(np.sum(squares / (totals + 2) ** 2))
+
+
+def auc_difference(is_track: np.ndarray, scores: np.ndarray, others: np.ndarray) -> tuple[float, float]:
+    """How far one classifier's AUC lies above another's on the same events, and the standard error of that.
+
+    This is DeLong's paired comparison. Two classifiers mostly fail on the same events, so the error of the difference
+    is much smaller than that of either AUC.
+
+    Args:
+        is_track: Each event's truth. Each class needs at least two events.
+        scores, others: The two classifiers' scores for these events.
+    """
+
+    def shares_below(values: np.ndarray, own: np.ndarray) -> np.ndarray:
+        rivals = np.sort(values[~own])
+        below = np.searchsorted(rivals, values[own], "left") + np.searchsorted(rivals, values[own], "right")
+        return below / (2 * len(rivals))
+
+    tracks, cascades = (shares_below(scores, own) - shares_below(others, own) for own in (is_track, ~is_track))
+    return float(tracks.mean()), math.sqrt(sum(gaps.var(ddof=1) / len(gaps) for gaps in (tracks, cascades)))

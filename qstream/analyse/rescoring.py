@@ -1,4 +1,7 @@
-"""Whether a user's classifier is the one that scored a run's stored rows. Only its scores can tell."""
+"""Whether a user's model is the one that scored a run's stored rows.
+
+Only its answers can tell. A digest of its code would stop a model that was repaired from resuming its run.
+"""
 
 import copy
 import logging
@@ -9,79 +12,89 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from qstream.errors import InputError, QstreamError
-from qstream.events.batch import HIT_FIELDS, EventBatch
+from qstream.classify.answers import ask, visible
+from qstream.classify.arrays import Arrays
+from qstream.classify.base import Classifier
+from qstream.classify.custom import CustomClassifier
+from qstream.errors import InputError
+from qstream.events.rows import events_of
 from qstream.storage.parts import rows_from
 
 SAMPLED_ROWS = 500
-_TOLERANCE = 1e-5  # float32 sums depend on the size of a batch
+_TOLERANCE = 1e-5  # Sums of 32-bit floats depend on the size of a batch.
 
 
-def compare_classifier(own: Any, folder: Path, warn: Callable[[str], None]) -> None:
-    """Score the first stored events again, and say what that has shown.
+def compare_classifier(classifier: Any, folder: Path, warn: Callable[[str], None]) -> None:
+    """Have a user's model score the first stored events again, and say what that has shown.
 
     Args:
-        own: The user's classifier. A copy is asked, if one can be made.
-        folder: A run that a classifier of this class has scored.
+        classifier: The run's classifier. The built-in one is known by its digest, so nothing is done for it.
+        folder: A run that a model of this name has scored.
         warn: Gets a sentence if the two cannot be compared.
 
     Raises:
-        InputError: It gives other scores.
+        InputError: The model gives other answers.
     """
-    rows, name = _first_scored(folder), type(own).__name__
-    if rows is None:
+    if not isinstance(classifier, Classifier):
+        classifier = CustomClassifier(classifier)
+    if not isinstance(classifier, CustomClassifier) or (rows := _first_scored(folder)) is None:
         return
-    doubt = "it learns or keeps a state"
-    if not (hasattr(own, "learn") or hasattr(own, "state")):
-        with suppress(Exception):
-            own = copy.deepcopy(own)
-        stored, scores = rows["track_score"].to_numpy(), _scores(own, rows)
-        if not (differing := np.flatnonzero(~_close(scores, stored))).size:
+    name, model, doubt = classifier.about["name"], classifier.model, "it learns or keeps a state"
+    if not classifier.remembers:
+        with suppress(Exception):  # The caller's own object is left as it is, if it can be copied.
+            model = model if classifier.repeatable else copy.deepcopy(model)
+
+        def answer_for(rows: pa.Table) -> Arrays:
+            return ask(model, name, visible(events_of(rows)))
+
+        answer = answer_for(rows)
+        stored = {column: rows[column].to_pylist() for column in answer if column in rows.column_names}
+        if (difference := _first_difference(stored, answer)) is None:
             logging.getLogger("qstream").warning(
                 "%s gives the stored scores for the first %d events in %s, so it is taken for the same classifier",
                 *(name, len(rows), folder),
             )
             return
-        first = int(differing[0])
-        repeated = np.concatenate([_scores(own, rows.slice(first, 1)), _scores(own, rows)])
-        if _close(repeated, np.concatenate([scores[[first]], scores])).all():
+        column, row = difference
+        alone = {column: answer[column][row : row + 1]}
+        if not (
+            _first_difference(alone, answer_for(rows.slice(row, 1))) or _first_difference(answer, answer_for(rows))
+        ):
+            place = "there" if column == "track_score" else f"as its {column} there"
             raise InputError(
-                f"{folder} holds the scores of another classifier: event {rows['event_id'][first]} has "
-                f"{stored[first]:.6g} there, and this {name} gives it {scores[first]:.6g}. Choose another out="
+                f"{folder} holds the scores of another classifier: event {rows['event_id'][row]} has "
+                f"{_shown(stored[column][row])} {place}, and this {name} gives it {_shown(answer[column][row])}. "
+                "Choose another --out"
             )
         doubt = "its scores change from call to call"
     warn(
         f"{folder} holds events that an earlier {name} has scored. This one cannot be compared with it, since {doubt}. "
-        "The stored scores stay: if it is another classifier, choose another out="
+        "The stored scores stay: if it is another classifier, choose another --out"
     )
 
 
 def _first_scored(folder: Path) -> pa.Table | None:
     for rows, _ in rows_from(folder / "events", 0):
-        if len(scored := rows.filter(pc.is_valid(rows["track_score"]))):
+        if len(scored := rows.filter(rows["track_score"].is_valid())):
             return scored.slice(0, SAMPLED_ROWS)
     return None
 
 
-def _scores(own: Any, rows: pa.Table) -> NDArray[np.float64]:
-    def entries(name: str) -> NDArray[np.float64]:
-        return np.array(pc.list_flatten(rows[name]))
-
-    x, y, z, charge, time = map(entries, HIT_FIELDS)
-    sizes = np.array(pc.list_value_length(rows["x"]))
-    events = EventBatch.build(rows["source"].to_pylist(), np.array(rows["event_id"]), sizes, x, y, z, charge, time)
-    if "source_id" in rows.column_names:
-        events.source_id[:] = rows["source_id"].to_pylist()
-        if not rows["first_time"].null_count:
-            events = events.with_entries(sizes, [x, y, z, charge, time, entries("first_time")])
-    try:
-        return np.asarray(own.score(events), float).reshape(len(events))
-    except Exception as error:
-        raise QstreamError(f"{type(own).__name__}.score failed on the events that are stored: {error!r}") from error
+def _first_difference(earlier: dict[str, Any], answer: Arrays) -> tuple[str, int] | None:
+    """The column and the row in which an `answer` first differs from the `earlier` one."""
+    for column, values in earlier.items():
+        for row, (before, now) in enumerate(zip(values, answer.get(column, ()))):
+            if not _same(before, now):
+                return column, row
+    return None
 
 
-def _close(scores: NDArray[np.float64], others: NDArray[np.float64]) -> NDArray[np.bool_]:
-    return np.abs(scores - others) <= _TOLERANCE
+def _same(before: Any, now: Any) -> bool:
+    if isinstance(before, str) or isinstance(now, str) or np.shape(before) != np.shape(now):
+        return str(before) == str(now)
+    return np.allclose(np.array(before, float), np.array(now, float), _TOLERANCE, _TOLERANCE, equal_nan=True)
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

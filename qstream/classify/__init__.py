@@ -1,6 +1,11 @@
-"""Track or cascade: cleaning, fits and a neural network, with the paper's KS test and a sensor count beside it."""
+"""Track or cascade: cleaning, fits and a neural network, with the paper's KS test and a sensor count beside it.
 
-from qstream.classify.custom import Classifier, open_classifier
+Importing this package loads no kernel. Only `describe`, which runs on the workers, needs them.
+"""
+
+from qstream.classify.base import Classifier
+from qstream.classify.opening import open_classifier
 from qstream.classify.rolling import RollingClassifier
+from qstream.classify.state import merged_scores
 
-__all__ = ["Classifier", "RollingClassifier", "open_classifier"]
+__all__ = ["Classifier", "RollingClassifier", "merged_scores", "open_classifier"]

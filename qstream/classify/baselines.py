@@ -7,7 +7,7 @@ from qstream.classify.arrays import Arrays
 from qstream.classify.cut import best_cut
 from qstream.classify.ks import BINS, KsModel, ks_statistic, polar_cdfs
 from qstream.classify.sensors import Floats, Sensors
-from qstream.events.batch import CASCADE, TRACK, UNLABELLED, EventBatch
+from qstream.events.batch import CASCADE, TRACK, UNLABELLED
 
 # A row holds what the classifiers need to know of an event. These are its first columns.
 Rows = NDArray[np.float32]
@@ -22,9 +22,8 @@ def baseline_rows(sensors: Sensors) -> Rows:
     return np.column_stack([np.log(np.maximum(sensors.sizes, 1)), polar_cdfs(sensors)]).astype(np.float32)
 
 
-def describe_for_baselines(events: EventBatch) -> Rows:
-    """A row for each merged event, whatever its status."""
-    return baseline_rows(Sensors(events))
+def sensor_counts(rows: Rows) -> Floats:
+    return np.rint(np.exp(rows[:, LOG_SENSORS], dtype=np.float64))
 
 
 def fit_baselines(log_sensors: np.ndarray, cdfs: np.ndarray, labels: NDArray[np.int8]) -> Arrays:
@@ -56,7 +55,8 @@ class Baselines:
         due = self._learn & labelled & ((self.arrays["seen"].sum() + np.cumsum(labelled)) % REFIT_EVERY == 0)
         for stop in sorted({*(np.flatnonzero(due) + 1), len(rows)} - {0}):
             margins[start:stop] = baseline_margins(self.arrays, rows[start:stop])
-            self._remember(rows[start:stop, :BASELINE_COLUMNS], labels[start:stop])
+            if self._learn:
+                self._remember(rows[start:stop, :BASELINE_COLUMNS], labels[start:stop])
             if due[stop - 1] and self.arrays["seen"].min() >= FEWEST:
                 self._refit()
             start = stop

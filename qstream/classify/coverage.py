@@ -1,18 +1,17 @@
-"""Whether events are like those that a model was trained on."""
+"""Warnings that events are unlike those that a model was trained on, or are those very events."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qstream.classify import features
-from qstream.classify.arrays import Arrays
-from qstream.classify.pulses import Singles
-from qstream.classify.sensors import Floats, Sensors
+from qstream.classify.sensors import Floats, Sensors, Singles
 from qstream.notices import Notices
 
 MEASURES = (
     "number of sensors",
-    "charge a sensor",
+    "charge per sensor",
     "size",
     "duration",
     "duration for their size",
@@ -23,16 +22,17 @@ FEWEST_SENSORS = 5  # smaller events look alike in any detector
 TOO_SMALL, INSIDE = -1, 0
 TAIL = 0.001  # the share of the training events that a range leaves out at each end
 ALLOWANCE = 0.15  # added to each end, in the logarithm
+MOST_FOLLOWED, MOST_NAMED = 32, 5  # Sources that are counted at one time, and that get a warning of their own.
+LEAST_FAMILIAR = 0.01  # Fewer matches with training events than this share could be chance.
 
 
-def measures_of(sensors: Sensors, event_features: Singles) -> Floats:
+def measures_of(sensors: Sensors, misfit: Singles) -> Floats:
     """The logarithms of `MEASURES`. All but the last take no notice of the cleaning, which would hide wrong units."""
     alike = sensors.shares(np.ones(len(sensors.charge)))
     x, y, z, time = sensors.centred(alike)
     size = np.log(np.sqrt(sensors.total(alike * (x * x + y * y + z * z))) + 0.1)
     duration = np.log(np.sqrt(sensors.total(alike * time * time)) + 1)
     charge = sensors.total(alike * np.log(np.where(sensors.charge > 0.01, sensors.charge, 1)))
-    misfit = event_features[:, features.LOSSES].min(axis=1)
     return np.column_stack([np.log(sensors.sizes), charge, size, duration, duration - size, misfit])
 
 
@@ -54,24 +54,70 @@ def _judged(measures: Floats) -> np.ndarray:
 
 
 class Coverage:
-    """Counts the verdicts of a run, and warns while most are outside."""
+    """Counts the verdicts of the whole run and of each source, so that ordinary files cannot hide a strange one.
 
-    def __init__(self, notices: Notices | None) -> None:
-        self._notices = notices
-        self.arrays: Arrays = {"verdicts": np.zeros(1 + 2 * len(MEASURES), np.int64)}
+    A row of counts has one number for each verdict from `INSIDE` on, and last the number of training events.
+    """
 
-    def record(self, verdicts: np.ndarray) -> None:
-        counts = self.arrays["verdicts"]
-        counts += np.bincount(verdicts[verdicts != TOO_SMALL].astype(np.int64), minlength=len(counts))
-        judged, outside = int(counts.sum()), int(counts[1:].sum())
-        # A warning cannot be taken back, so a few events must agree more clearly.
-        if self._notices is not None and outside > judged / 2 + (math.sqrt(judged) if judged < 100 else 0):
-            measure, too_high = divmod(int(counts[1:].argmax()), 2)
-            self._notices.add(
-                "classifier range",
-                f"{outside:,} of the first {judged:,} events with {FEWEST_SENSORS} or more sensors lie outside what "
-                f"the classifier was trained on, most often by too {'high' if too_high else 'low'} a "
-                f"{MEASURES[measure]}, so their track scores may mean little. Check that positions are in m, times in "
-                "ns and charges in photoelectrons. If they are, make a model for them with `qstream train`, and pass "
-                "it with --model.",
-            )
+    def __init__(self, model_name: str, notices: Notices | None) -> None:
+        self._model_name, self._notices = model_name, notices
+        self.notes: dict[str, Any] = {"run": [0] * (2 + 2 * len(MEASURES)), "sources": {}, "named": []}
+
+    def record(self, sources: NDArray[np.object_], verdicts: np.ndarray, familiar: NDArray[np.bool_]) -> None:
+        """Take in each event's source, its verdict, and whether the model was trained on it."""
+        judged, notes = verdicts != TOO_SMALL, self.notes
+        if not judged.any():
+            return
+        sources, verdicts, familiar = sources[judged], verdicts[judged].astype(np.int64), familiar[judged]
+        for source in dict.fromkeys(sources.tolist()):
+            own = sources == source
+            new = np.append(np.bincount(verdicts[own], minlength=len(notes["run"]) - 1), familiar[own].sum())
+            notes["run"] = (new + notes["run"]).tolist()
+            notes["sources"][source] = counts = (new + notes["sources"].pop(source, 0)).tolist()
+            if len(notes["sources"]) > MOST_FOLLOWED:
+                del notes["sources"][next(iter(notes["sources"]))]
+            if _mostly_outside(counts):
+                self._warn_of_source(source, counts)
+            if counts[-1] > LEAST_FAMILIAR * sum(counts[:-1]):
+                self._warn_of_training_events(source)
+        if not notes["named"] and _mostly_outside(notes["run"]):  # Each source may be too small to tell.
+            self._warn("classifier range", _outside_sentence(notes["run"], ""))
+
+    def _warn(self, key: str, sentence: str) -> None:
+        if self._notices is not None:
+            self._notices.add(key, sentence)
+
+    def _warn_of_source(self, source: str, counts: list[int]) -> None:
+        named = self.notes["named"]
+        if source not in named and len(named) < MOST_NAMED:
+            named.append(source)
+        if source in named:
+            self._warn(f"classifier range {source}", _outside_sentence(counts, f" in {source}"))
+        else:
+            sentence = f"More than these {MOST_NAMED} sources lie outside what the classifier was trained on"
+            self._warn("classifier range, further sources", f"{sentence}. The latest is {source}.")
+
+    def _warn_of_training_events(self, source: str) -> None:
+        self._warn(
+            "classifier training events",
+            f"The model {self._model_name} was trained on at least {self.notes['run'][-1]:,} of the events that this "
+            f"run scores, such as those in {source}. Its AUC and accuracy on them are too good to quote. Score other "
+            "events, or quote the figures of `qstream train`, which come from events that were held out.",
+        )
+
+
+def _mostly_outside(counts: list[int]) -> bool:
+    """A warning cannot be taken back, so a few events must agree more clearly."""
+    judged = sum(counts[:-1])
+    return judged - counts[INSIDE] > judged / 2 + (math.sqrt(judged) if judged < 100 else 0)
+
+
+def _outside_sentence(counts: list[int], place: str) -> str:
+    outside = counts[1:-1]
+    measure, too_high = divmod(outside.index(max(outside)), 2)
+    return (
+        f"{sum(outside):,} of the first {sum(counts[:-1]):,} events with {FEWEST_SENSORS} or more sensors{place} lie "
+        f"outside what the classifier was trained on, most often by too {'high' if too_high else 'low'} a "
+        f"{MEASURES[measure]}, so their track scores may mean little. Check that positions are in m, times in ns and "
+        "charges in photoelectrons. If they are, make a model for them with `qstream train`, and pass it with --model."
+    )

@@ -1,100 +1,119 @@
-"""A user's own classifier in the place of the built-in model, with the baselines still beside it."""
+"""A user's own model in the place of the built-in one, with the baselines still beside it."""
 
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qstream.classify import state as saved
+from qstream.classify.answers import ask, cause_of, named, visible
 from qstream.classify.arrays import Arrays
-from qstream.classify.baselines import Baselines, Rows, describe_for_baselines
-from qstream.classify.model import read_model, shipped_model
-from qstream.classify.rolling import RollingClassifier
+from qstream.classify.base import Classifier
+from qstream.classify.baselines import Baselines, Rows, baseline_rows, sensor_counts
+from qstream.classify.further import FurtherColumns
+from qstream.classify.loading import ModelSource
+from qstream.classify.model import shipped_model
 from qstream.classify.scoring import Scoreboard
+from qstream.classify.sensors import Sensors
 from qstream.errors import InputError, QstreamError
 from qstream.events.batch import UNLABELLED, EventBatch
-from qstream.notices import Notices
-from qstream.snapshot import Scores
+
+from qstream.classify.opening import open_classifier as open_classifier  # isort: skip
 
 
-class CustomClassifier:
-    """The interface of `RollingClassifier` around a user's object.
+class Description(NamedTuple):
+    """What a worker makes of a group's OK events."""
+
+    baselines: Rows
+    events: EventBatch | None = None  # They come along if the model is on the client.
+    answer: Arrays | None = None
+    failure: str | None = None  # The client raises it when the group's turn comes, so earlier groups are stored.
+
+
+def describe(source: ModelSource | None, events: EventBatch) -> Description:
+    """With a `source` the model scores here, and without one on the client."""
+    shown = visible(events)
+    baselines = baseline_rows(Sensors(shown))
+    if source is None or not len(shown):
+        return Description(baselines, shown)
+    try:
+        with source.on_worker() as model:
+            return Description(baselines, answer=ask(model, source.name, shown))
+    except QstreamError as error:
+        return Description(baselines, failure=str(error))
+
+
+class CustomClassifier(Classifier):
+    """A model that is named and only scores runs on the workers. Any other runs on the client, in the events' order.
 
     Args:
-        own: Has `score(events)`, and may have `learn(events)`, and `state()` with `restore(bytes)`.
+        own: "MODULE:NAME", or an object. The model has `score(events)`, and may have `learn(events)`, and `state()`
+            with `restore(bytes)`.
+        learn: False keeps the model and the baselines as they start.
+        send_files: Whether the workers may lack the files of a model that is named.
+
+    Attributes:
+        model: The client's instance of the user's model.
+        remembers: Whether its scores may depend on earlier events.
     """
 
-    def __init__(self, own: Any) -> None:
-        if not callable(getattr(own, "score", None)):
-            raise InputError(f"classifier= needs an object with a score(events) method, and {type(own)} has none")
-        self.describe, self.identity = describe_for_baselines, None
-        self._own, self._baselines, self._board = own, Baselines(shipped_model().arrays), Scoreboard()
-
-    def process(self, batch: EventBatch, rows: Rows | None = None) -> NDArray[np.float64]:
-        """As `RollingClassifier.process`."""
-        scores, events = np.full(len(batch), np.nan), batch.take(batch.ok)
-        if not len(events):
-            return scores
-        events = replace(events, first_time=events.earliest)
-        # The labels are hidden, so that a score cannot depend on them.
-        unlabelled = replace(events, label=np.full_like(events.label, UNLABELLED))
-        own = np.asarray(self._call("score", unlabelled), float)
-        if own.shape != (len(events),) or not np.all((own >= 0) & (own <= 1)):
-            raise QstreamError(
-                f"{type(self._own).__name__}.score must give {len(events)} numbers from 0 to 1, one an event, "
-                f"but gave {np.array2string(own, threshold=6)}"
+    def __init__(self, own: Any, learn: bool = True, send_files: bool = False) -> None:
+        source = None
+        if isinstance(own, str):
+            source, own = ModelSource.open(own, send_files)
+            self.about, self.fixed = {"name": source.name, "digest": source.digest}, {"classifier": source.name}
+        elif callable(getattr(own, "score", None)):
+            self.about, self.fixed = (
+                {"name": type(own).__name__, "digest": None},
+                {"classifier": type(own).__qualname__},
             )
-        baselines = self._baselines.process(self.describe(events) if rows is None else rows[batch.ok], events.label)
-        labelled, log_odds = events.label != UNLABELLED, np.log(own + 1e-30) - np.log(1 - own + 1e-30)
-        self._board.record(events.label[labelled], np.column_stack([log_odds, baselines])[labelled])
-        if labelled.any() and hasattr(self._own, "learn"):
-            self._call("learn", events.take(labelled))
-        scores[batch.ok] = own
-        return scores
+        else:
+            raise InputError(f"classifier= needs an object with a score(events) method, and {type(own)} has none")
+        self.model, self._learn = own, learn and hasattr(own, "learn")
+        self.remembers = hasattr(own, "learn") or hasattr(own, "state")
+        self.identity, self.repeatable, self._frozen = None, source is not None, not (learn and self.remembers)
+        self.describe = partial(describe, None if self.remembers else source)
+        self._baselines, self._board = Baselines(shipped_model().arrays, learn), Scoreboard()
+        self._further = FurtherColumns(self.about["name"])
 
-    def scores(self) -> Scores:
-        """As `RollingClassifier.scores`, with the user's classifier as "model"."""
-        return self._board.scores()
+    def columns(self, events: EventBatch, features: Description) -> dict[str, Any]:
+        if features.failure is not None:
+            raise QstreamError(features.failure)
+        ok, answer = events.ok, dict(features.answer or {"track_score": np.empty(0)})
+        if features.events is not None and ok.any():
+            answer = ask(self.model, self.about["name"], features.events)
+        scores, labels = np.full(len(events), np.nan), events.label[ok]
+        scores[ok] = answer.pop("track_score")
+        frozen = scores if self._frozen else np.full(len(events), np.nan)
+        further = self._further.of(events, answer)
+
+        both, labelled = np.column_stack([scores[ok], frozen[ok]]), labels != UNLABELLED
+        log_odds = np.log(both + 1e-30) - np.log(1 - both + 1e-30)
+        margins = np.column_stack([log_odds, self._baselines.process(features.baselines, labels)])
+        self._board.record(labels[labelled], margins[labelled], sensor_counts(features.baselines)[labelled])
+        if self._learn and features.events is not None and labelled.any():
+            taught = features.events.take(labelled)
+            self._call("learn", taught, place=f" on {named(taught)}")
+        return {"track_score": scores, "frozen_score": frozen, **further}
 
     def state(self) -> bytes:
-        """The baselines, the counts and the user's own state."""
-        own = self._call("state") if hasattr(self._own, "state") else b""
-        return saved.save(self._parts(), own.encode() if isinstance(own, str) else own)
+        own = self._call("state") if hasattr(self.model, "state") else b""
+        if not isinstance(own, str | bytes | bytearray | memoryview):
+            raise QstreamError(f"{self.about['name']}.state must give bytes, but gave a {type(own).__name__}")
+        own = own.encode() if isinstance(own, str) else bytes(own)
+        return saved.save(self._parts(), {"further": self._further.kinds}, own)
 
     def restore(self, state: bytes) -> None:
-        """As `RollingClassifier.restore`. The user's classifier gets its own state back, from format 1 too."""
-        own = saved.restore(state, self._parts())
-        if hasattr(self._own, "restore"):
+        notes, own = saved.restore(state, self._parts())
+        self._further.kinds = notes.get("further")
+        if hasattr(self.model, "restore"):
             self._call("restore", own)
 
-    def _parts(self) -> dict[str, Arrays]:
+    def _parts(self) -> saved.Parts:
         return {"board": self._board.arrays, "baselines": self._baselines.arrays}
 
-    def _call(self, method: str, *args: Any) -> Any:
+    def _call(self, method: str, *arguments: Any, place: str = "") -> Any:
         try:
-            return getattr(self._own, method)(*args)
-        except Exception as error:
-            raise QstreamError(f"{type(self._own).__name__}.{method} raised {error!r}") from error
-
-
-Classifier = RollingClassifier | CustomClassifier
-
-
-def open_classifier(own: Any = None, model: Path | None = None, notices: Notices | None = None) -> Classifier:
-    """The classifier of a run.
-
-    Args:
-        own: A user's classifier, as `CustomClassifier` describes it.
-        model: A file of `qstream train`, to start from in the place of the shipped model.
-        notices: Told when most events lie outside what the model was trained on.
-
-    Returns:
-        A classifier that has seen no events.
-    """
-    if own is None:
-        return RollingClassifier(model=None if model is None else read_model(model), notices=notices)
-    if model is not None:
-        raise InputError(f"classifier= takes the place of the model, so {model} would not be used: give one of the two")
-    return CustomClassifier(own)
+            return getattr(self.model, method)(*arguments)
+        except BaseException as error:  # A SystemExit would end the thread, and the run would wait for ever.
+            raise QstreamError(f"{self.about['name']}.{method} raised {cause_of(error)}{place}") from error

@@ -7,6 +7,7 @@ import numpy as np
 from qstream.classify import features, pulses
 from qstream.classify.features import Features
 from qstream.classify.pulses import Pulses, Singles
+from qstream.classify.scoring import sigmoid
 from qstream.jit import kernel
 
 # By name, a layer's matrix. Its last row is the bias.
@@ -52,10 +53,6 @@ def embed(weights: Weights, given: Features) -> tuple[Singles, Singles]:
 def pooling_factors(sizes: np.ndarray) -> Singles:
     """Between a sum and a mean: evidence adds up, but not without bound."""
     return (0.25 / np.sqrt(sizes + 4)).astype(np.float32)
-
-
-def sigmoid(log_odds: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(log_odds / 2)
 
 
 def _relu(values: Singles) -> Singles:

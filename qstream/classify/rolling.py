@@ -1,83 +1,65 @@
-"""Score each event, then learn from it."""
+"""The built-in classifier: it scores each event, and then learns from its label."""
+
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qstream.classify import state as saved
-from qstream.classify.arrays import Arrays
-from qstream.classify.baselines import Baselines, Rows
+from qstream.classify.base import Classifier
+from qstream.classify.baselines import Baselines, Rows, sensor_counts
 from qstream.classify.coverage import Coverage
+from qstream.classify.fingerprints import TrainingEvents
 from qstream.classify.learning import Correction
-from qstream.classify.model import INPUTS, LOG_ODDS, VERDICT, Model, shipped_model
-from qstream.classify.network import sigmoid
-from qstream.classify.scoring import Scoreboard
+from qstream.classify.model import CONSTANT, FINGERPRINT, INPUTS, LOG_ODDS, VERDICT, Model, describe, shipped_model
+from qstream.classify.scoring import Scoreboard, sigmoid
+from qstream.classify.sensors import Floats
 from qstream.events.batch import UNLABELLED, EventBatch
 from qstream.notices import Notices
-from qstream.snapshot import Scores
 
 
-class RollingClassifier:
+class RollingClassifier(Classifier):
     """Starts from a model and follows the labelled events that it is given.
 
-    Results depend only on the sequence of events: not on its batches, on timing, or on a save and restore.
+    The track score depends only on the sequence of events: not on its batches, on timing, or on a save and restore.
+    The frozen score depends on one event alone.
 
     Args:
         learn: False keeps the model and the baselines as they start.
         model: By default the shipped one.
-        notices: Told when most events lie outside what the model was trained on.
-
-    Attributes:
-        describe: `Model.describe`: pure and picklable, for the workers.
-        identity: A digest of the model's file, or None for the shipped model.
+        notices: Told when the events are unlike those that the model was trained on, or are those very events.
     """
 
     def __init__(self, learn: bool = True, model: Model | None = None, notices: Notices | None = None) -> None:
+        self.fixed = {"classifier": None, "model": model.identity} if model else {"classifier": None}
         model = model or shipped_model()
-        self.describe, self.identity, self._learn = model.describe, model.identity, learn
+        self.describe = partial(describe, model.arrays, len(model.trained_on) > 0)
+        self.identity, self.repeatable, self._learn = model.identity, True, learn
+        self.about = {"name": model.name, "digest": model.identity}
         self._correction, self._baselines = Correction(INPUTS), Baselines(model.arrays, learn)
-        self._board, self._coverage = Scoreboard(), Coverage(notices)
+        self._board, self._training = Scoreboard(), TrainingEvents(model.trained_on)
+        self._coverage = Coverage(model.name, notices)
 
-    def process(self, batch: EventBatch, rows: Rows | None = None) -> NDArray[np.float64]:
-        """Score events in their order, each before its label is learnt.
-
-        Args:
-            batch: Merged events of any status.
-            rows: `describe(batch)`, if it is at hand.
-
-        Returns:
-            Each event's track score in [0, 1], of which 0.5 or more means track. NaN where it is not OK.
-        """
-        scores, lit = np.where(batch.ok, 0.5, np.nan), batch.ok & (batch.sizes > 0)
-        rows, labels = (self.describe(batch) if rows is None else rows)[lit], batch.label[lit]
-        log_odds = self._correction.process(
-            rows[:, LOG_ODDS:], labels if self._learn else np.full_like(labels, UNLABELLED)
-        )
-        margins, labelled = np.column_stack([log_odds, self._baselines.process(rows, labels)]), labels != UNLABELLED
-        self._board.record(labels[labelled], margins[labelled])
-        self._coverage.record(rows[:, VERDICT])
-        scores[lit] = sigmoid(log_odds)
-        return scores
-
-    def scores(self) -> Scores:
-        """How the model and the baselines have done on labelled events, lately and overall."""
-        return self._board.scores()
+    def columns(self, events: EventBatch, features: Rows) -> dict[str, Floats]:
+        ok = events.ok
+        lit = ok & (features[:, CONSTANT] != 0)
+        rows, labels = features[lit], events.label[lit]
+        frozen = log_odds = rows[:, LOG_ODDS].astype(np.float64)
+        if self._learn:
+            log_odds = self._correction.process(rows[:, LOG_ODDS:FINGERPRINT], labels)
+        margins = np.column_stack([log_odds, frozen, self._baselines.process(rows, labels)])
+        labelled = labels != UNLABELLED
+        self._board.record(labels[labelled], margins[labelled], sensor_counts(rows)[labelled])
+        self._coverage.record(events.source[lit], rows[:, VERDICT], self._training.holds(rows[:, FINGERPRINT:]))
+        scores = np.tile(np.where(ok, 0.5, np.nan), (2, 1))
+        scores[0, lit], scores[1, lit] = sigmoid(log_odds), sigmoid(frozen)
+        return {"track_score": scores[0], "frozen_score": scores[1]}
 
     def state(self) -> bytes:
-        """Everything learnt and counted, as a versioned .npz file of constant length and layout."""
-        return saved.save(self._parts())
+        return saved.save(self._parts(), {"coverage": self._coverage.notes})
 
     def restore(self, state: bytes) -> None:
-        """Go on from an earlier classifier with the same model.
+        notes, _ = saved.restore(state, self._parts())
+        self._coverage.notes |= notes.get("coverage", {})
 
-        Args:
-            state: Its `state()`. Of a format 1 state only the counts of right and wrong are kept.
-        """
-        saved.restore(state, self._parts())
-
-    def _parts(self) -> dict[str, Arrays]:
-        return {
-            "board": self._board.arrays,
-            "coverage": self._coverage.arrays,
-            "correction": self._correction.arrays,
-            "baselines": self._baselines.arrays,
-        }
+    def _parts(self) -> saved.Parts:
+        return {"board": self._board.arrays, "correction": self._correction.arrays, "baselines": self._baselines.arrays}

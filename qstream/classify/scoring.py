@@ -9,39 +9,79 @@ from qstream.auc import auc_with_error
 from qstream.classify.sensors import Floats
 from qstream.snapshot import Score, Scores
 
-NAMES = ("model", "ks", "sensor_count")
+NAMES = ("model", "frozen", "ks", "sensor_count")
 ROLLING_EVENTS = 2000
 # For the AUC, margins are counted in levels that are 3% apart, down to this size and up to a million times it.
 LEVELS, FINEST_MARGIN, LEVELS_PER_E_FOLD = 896, 1e-4, 32
+EXACT_SENSORS = 400  # Each number of sensors up to here has a level of its own, and then they are 1% apart.
 
 
 class Scoreboard:
+    """Counts of predictions and of scores, for each of `NAMES`."""
+
     def __init__(self) -> None:
         # An outcome is 2 × truth + prediction, and a level has LEVELS added for a track. −1 is an empty place.
         self.arrays: dict[str, np.ndarray] = {
             "confusion": np.zeros((len(NAMES), 4), np.int64),
             "by_level": np.zeros((len(NAMES), 2 * LEVELS), np.int64),
-            "outcomes": np.full((ROLLING_EVENTS, len(NAMES)), -1, np.int8),  # this and the next are rings
+            "outcomes": np.full((ROLLING_EVENTS, len(NAMES)), -1, np.int8),  # This and the next are rings.
             "levels": np.full((ROLLING_EVENTS, len(NAMES)), -1, np.int16),
             "recorded": np.zeros(1, np.int64),
         }
 
-    def record(self, labels: NDArray[np.int8], margins: Floats) -> None:
-        """`margins` has a column for each of `NAMES`: the higher the more like a track, and track from 0 up."""
-        arrays, truth = self.arrays, labels[:, None].astype(np.int64)
-        steps = np.floor(np.arcsinh(margins / FINEST_MARGIN) * LEVELS_PER_E_FOLD) + LEVELS // 2
-        outcomes, levels = 2 * truth + (margins >= 0), LEVELS * truth + np.clip(steps, 0, LEVELS - 1).astype(np.int64)
-        arrays["confusion"] += _tally(outcomes, 4)
-        arrays["by_level"] += _tally(levels, 2 * LEVELS)
-        places = (arrays["recorded"] + np.arange(len(labels)))[-ROLLING_EVENTS:] % ROLLING_EVENTS
-        arrays["outcomes"][places], arrays["levels"][places] = outcomes[-ROLLING_EVENTS:], levels[-ROLLING_EVENTS:]
-        arrays["recorded"] += len(labels)
+    def record(self, labels: NDArray[np.int8], margins: Floats, sensors: Floats) -> None:
+        """Count labelled events.
+
+        Args:
+            labels: CASCADE or TRACK for each.
+            margins: A column for each of `NAMES`. An event is called a track from 0 up, and NaN is not counted.
+            sensors: How many each event has. The sensor count's AUC ranks by this, and not by its moving cut.
+        """
+        truth, counted = labels[:, None].astype(np.int64), ~np.isnan(margins)
+        steps = np.floor(np.arcsinh(np.where(counted, margins, 0) / FINEST_MARGIN) * LEVELS_PER_E_FOLD) + LEVELS // 2
+        steps[:, -1] = np.minimum(sensors, EXACT_SENSORS + 100 * np.log(np.maximum(sensors / EXACT_SENSORS, 1)))
+        outcomes = np.where(counted, 2 * truth + (margins >= 0), -1)
+        levels = np.where(counted, LEVELS * truth + np.clip(steps, 0, LEVELS - 1).astype(np.int64), -1)
+        self.arrays["confusion"] += _tally(outcomes, 4)
+        self.arrays["by_level"] += _tally(levels, 2 * LEVELS)
+        self._roll(outcomes, levels)
+
+    def add(self, later: "Scoreboard") -> None:
+        """Count the events of another board, as if they had come after this one's."""
+        for name in ("confusion", "by_level"):
+            self.arrays[name] += later.arrays[name]
+        order = (later.arrays["recorded"] + np.arange(ROLLING_EVENTS)) % ROLLING_EVENTS
+        order = order[later.arrays["outcomes"][order, 0] >= 0]
+        self._roll(later.arrays["outcomes"][order], later.arrays["levels"][order])
 
     def scores(self) -> Scores:
         arrays = self.arrays
-        rolling = map(score_of, _tally(arrays["outcomes"], 4), _tally(arrays["levels"], 2 * LEVELS))
-        overall = map(score_of, arrays["confusion"], arrays["by_level"])
-        return {"rolling": dict(zip(NAMES, rolling)), "overall": dict(zip(NAMES, overall))}
+        return {
+            "rolling": _by_name(_tally(arrays["outcomes"], 4), _tally(arrays["levels"], 2 * LEVELS)),
+            "overall": _by_name(arrays["confusion"], arrays["by_level"]),
+        }
+
+    def _roll(self, outcomes: np.ndarray, levels: np.ndarray) -> None:
+        arrays = self.arrays
+        places = (arrays["recorded"] + np.arange(len(levels)))[-ROLLING_EVENTS:] % ROLLING_EVENTS
+        arrays["outcomes"][places], arrays["levels"][places] = outcomes[-ROLLING_EVENTS:], levels[-ROLLING_EVENTS:]
+        arrays["recorded"] += len(levels)
+
+
+def sigmoid(log_odds: np.ndarray) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(log_odds / 2)
+
+
+def _by_name(confusion: np.ndarray, by_level: np.ndarray) -> dict[str, Score]:
+    scores = dict(zip(NAMES, map(score_of, confusion, by_level)))
+    scores["sensor_count"] = in_better_direction(scores["sensor_count"])
+    return scores
+
+
+def in_better_direction(score: Score) -> Score:
+    """Tracks light more sensors in some samples and fewer in others, so that baseline's AUC is at least 0.5."""
+    auc = score.get("auc")
+    return score if auc is None else score | {"auc": max(auc, 1 - auc)}
 
 
 def score_of(confusion: np.ndarray, by_level: np.ndarray | None = None) -> Score:
@@ -69,9 +109,9 @@ def score_of(confusion: np.ndarray, by_level: np.ndarray | None = None) -> Score
     return score
 
 
-def exact_score(labels: NDArray[np.int8], margins: np.ndarray) -> Score:
-    """The score of events that are all at hand, with no levels but their own."""
-    levels, level = np.unique(margins, return_inverse=True)
+def exact_score(labels: NDArray[np.int8], margins: np.ndarray, ranked_by: np.ndarray | None = None) -> Score:
+    """The score of events that are all at hand. The AUC ranks them by their `margins`, or else by `ranked_by`."""
+    levels, level = np.unique(margins if ranked_by is None else ranked_by, return_inverse=True)
     by_level = np.bincount(len(levels) * labels.astype(np.int64) + level, minlength=2 * len(levels))
     return score_of(np.bincount(2 * labels + (margins >= 0), minlength=4), by_level)
 

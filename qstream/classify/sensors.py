@@ -1,4 +1,4 @@
-"""Merged events made safe to compute on."""
+"""Events that are summed by sensor, made safe to compute on."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from qstream.events.batch import EventBatch
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
 
 _FARTHEST = 1e7  # in m or ns, from an event's first sensor
 _CHARGE_LIMITS = (1e-3, 1e9)
@@ -14,7 +16,7 @@ _CHARGE_LIMITS = (1e-3, 1e9)
 class Sensors:
     """A batch's sensors, with places and times counted from each event's first, and every value finite and bounded.
 
-    Each sum runs over one event's entries in their order, so that no result depends on the rest of the batch.
+    Each sum runs over one event's sensors in their order, so that no result depends on the rest of the batch.
     """
 
     def __init__(self, batch: EventBatch) -> None:

@@ -1,34 +1,48 @@
-"""What a classifier has learnt and counted, as the bytes that a run's journal keeps."""
+"""What a classifier has learnt and counted, as the bytes that a run's journal keeps.
 
-from collections.abc import Mapping
+Every commit stores a state, so it is made of plain copies: a checksum, one line of JSON, the arrays that this line
+lists, and the state of a user's own model.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
-from qstream.classify.arrays import Arrays, dump_arrays, layout_of, load_arrays, take_version
+from qstream.classify.arrays import Arrays, layout_of
+from qstream.classify.scoring import Scoreboard
 from qstream.errors import InputError
+from qstream.snapshot import Scores
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_MAGIC = b"qstream classifier\n"
 
-
-def save(parts: Mapping[str, Arrays], own: bytes = b"") -> bytes:
-    """The parts' arrays, and the state of a user's own classifier."""
-    return dump_arrays(
-        {"format_version": np.array(FORMAT_VERSION), **_flat(parts), "own": np.frombuffer(own, np.uint8)}
-    )
+Parts = Mapping[str, Arrays]
 
 
-def restore(state: bytes, parts: Mapping[str, Arrays]) -> bytes:
-    """Fill the parts' arrays in place, or change nothing. Returns the state of the user's own classifier."""
+def save(parts: Parts, notes: Mapping[str, Any], own: bytes = b"") -> bytes:
+    """The parts' arrays, `notes` of plain JSON, and the state of a user's own model."""
+    arrays = _flat(parts)
+    listed = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    header = json.dumps({"format_version": FORMAT_VERSION, "arrays": listed, "notes": notes})
+    body = b"".join([header.encode(), b"\n", *(array.tobytes() for array in arrays.values()), own])
+    return _MAGIC + _checksum(body) + body
+
+
+def restore(state: bytes, parts: Parts) -> tuple[dict[str, Any], bytes]:
+    """Fill the parts' arrays in place, or change nothing. Returns the notes, and the state of the user's own model."""
     targets = _flat(parts)
     try:
-        arrays = load_arrays(state)
-        own = arrays.pop("own", np.empty(0)).tobytes()
-        version = 1 if "baselines" in arrays else take_version(arrays, "format_version")
-        if version == 1:
-            arrays = targets | _counts_of_format_1(arrays)
-        elif version != FORMAT_VERSION:
-            raise ValueError(f"its format version is {version}, and this qstream reads 1 to {FORMAT_VERSION}")
-        if layout_of(arrays) != layout_of(targets):
+        if state.startswith(_MAGIC):
+            arrays, notes, own = _read(state.removeprefix(_MAGIC))
+        else:
+            from qstream.legacy.classifier import earlier_state
+
+            arrays, notes, own = earlier_state(state, targets)
+        if not layout_of(targets).items() <= layout_of(arrays).items():
             raise ValueError("its arrays are not those of this classifier")
     except (ValueError, KeyError) as error:
         raise InputError(
@@ -37,20 +51,44 @@ def restore(state: bytes, parts: Mapping[str, Arrays]) -> bytes:
         ) from error
     for name, target in targets.items():
         target[...] = arrays[name]
-    return own
+    return notes, own
 
 
-def _flat(parts: Mapping[str, Arrays]) -> Arrays:
+def merged_scores(states: Iterable[bytes]) -> Scores:
+    """The scores of several runs together.
+
+    Args:
+        states: Each run's last classifier state, in the order of the input.
+
+    Returns:
+        The figures over all of their labelled events, and over the last of those.
+    """
+    merged = Scoreboard()
+    for state in states:
+        board = Scoreboard()
+        restore(state, {"board": board.arrays})
+        merged.add(board)
+    return merged.scores()
+
+
+def _read(data: bytes) -> tuple[Arrays, dict[str, Any], bytes]:
+    if data[:4] != _checksum(data[4:]):
+        raise ValueError("it is damaged")
+    line, _, body = data[4:].partition(b"\n")
+    header, arrays, start = json.loads(line), {}, 0
+    if header["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"its format version is {header['format_version']}, and this qstream reads 1 to {FORMAT_VERSION}"
+        )
+    for name, (kind, shape) in header["arrays"].items():
+        arrays[name] = np.frombuffer(body, kind, math.prod(shape), start).reshape(shape)
+        start += arrays[name].nbytes
+    return arrays, header["notes"], body[start:]
+
+
+def _checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(4)
+
+
+def _flat(parts: Parts) -> Arrays:
     return {f"{part}_{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
-
-
-def _counts_of_format_1(arrays: Arrays) -> Arrays:
-    """Its network had other inputs, so only its counts of right and wrong carry over."""
-    if "baselines" not in arrays:
-        return {"board_confusion": arrays["board_overall"], "board_outcomes": arrays["board_recent"]}
-    counts, own = (
-        _counts_of_format_1(load_arrays(arrays["baselines"].tobytes())),
-        load_arrays(arrays["board"].tobytes()),
-    )
-    counts["board_confusion"][0], counts["board_outcomes"][:, 0] = own["overall"][0], own["recent"][:, 0]
-    return counts

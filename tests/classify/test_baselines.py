@@ -74,15 +74,16 @@ def test_no_cut_beats_the_best(rows):
 def test_the_scoreboard_against_scikit_learn():
     rng, board = np.random.default_rng(0), Scoreboard()
     labels = (rng.random(5000) < 0.3).astype(np.int8)
-    margins = (rng.normal(size=(5000, 3)) + (labels[:, None] - 0.5) * [3, 1, 0]) * [5, 0.003, 1]
+    margins = (rng.normal(size=(5000, 4)) + (labels[:, None] - 0.5) * [3, 2, 1, 0]) * [5, 1, 0.003, 1]
+    sensors = np.ceil(np.exp(rng.normal(5 - labels, 1.5)))  # Tracks light fewer here, whatever the cut says.
     for start in range(0, 5000, 700):
-        board.record(labels[start : start + 700], margins[start : start + 700])
+        board.record(labels[start : start + 700], margins[start : start + 700], sensors[start : start + 700])
     for span, start in (("overall", 0), ("rolling", -ROLLING_EVENTS)):
-        for score, column in zip(board.scores()[span].values(), margins.T):
+        for score, column, ranks in zip(board.scores()[span].values(), margins.T, [*margins.T[:3], -sensors]):
             assert score["balanced_accuracy"] == pytest.approx(
                 balanced_accuracy_score(labels[start:], column[start:] >= 0)
             )
-            assert score["auc"] == pytest.approx(roc_auc_score(labels[start:], column[start:]), abs=5e-4)
+            assert score["auc"] == pytest.approx(roc_auc_score(labels[start:], ranks[start:]), abs=5e-4)
 
 
 def test_the_auc_counts_ties_half_and_its_uncertainty_is_the_scatter_of_repeats():

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qstream.classify import RollingClassifier, features, fits, network, pulses
-from qstream.classify.model import LOG_ODDS, extract, shipped_model
+from qstream.classify.describing import extract
+from qstream.classify.model import LOG_ODDS, shipped_model
 from qstream.classify.sensors import Sensors
 from qstream.events.batch import SENSOR_FIELDS, EventBatch
 from qstream.events.geometry import Geometry
@@ -140,7 +141,7 @@ def test_fits_find_their_source_among_outliers(kind):
 
 def test_the_network_against_numpy(paper_events):
     batch, weights = paper_events.slice(0, 20), shipped_model().arrays
-    given, rows = extract(weights, Sensors(batch)), shipped_model().describe(batch)
+    given, rows = extract(weights, Sensors(batch)), RollingClassifier().describe(batch)
 
     def layer(name, values, more=0):
         return values @ weights[name][:-1] + weights[name][-1] + more

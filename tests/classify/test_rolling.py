@@ -2,6 +2,7 @@ import io
 import json
 import sqlite3
 import zipfile
+import zlib
 from contextlib import closing
 from dataclasses import replace
 from itertools import pairwise
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 from qstream.classify import RollingClassifier, open_classifier
 from qstream.errors import InputError
 from qstream.events.batch import UNLABELLED, EventBatch, Status
+from qstream.settings import Settings
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +55,7 @@ def test_only_ok_events_are_scored_and_only_labelled_ones_counted(mixed):
     classifier = RollingClassifier()
     classifier.restore(state)
     report = json.loads(json.dumps(classifier.scores(), allow_nan=False))
-    assert list(report["overall"]) == list(report["rolling"]) == ["model", "ks", "sensor_count"]
+    assert list(report["overall"]) == list(report["rolling"]) == ["model", "frozen", "ks", "sensor_count"]
     assert report["overall"]["model"]["confusion"] == [
         [np.sum(batch.ok & (batch.label == truth) & ((scores >= 0.5) == guess)) for guess in (0, 1)] for truth in (0, 1)
     ]
@@ -90,11 +92,11 @@ def test_nothing_seen_gives_no_accuracy(paper_events):
     }
 
 
-def edited(state, **changes):
-    with np.load(io.BytesIO(state), allow_pickle=False) as arrays:
-        buffer = io.BytesIO()
-        np.savez(buffer, **{**arrays, **changes})
-    return buffer.getvalue()
+def edited(state, old, new):
+    """With a checksum that fits."""
+    start = state.index(b'{"format_version"')
+    body = state[start:].replace(old, new)
+    return state[: start - 4] + zlib.crc32(body).to_bytes(4) + body
 
 
 @pytest.mark.parametrize(
@@ -103,9 +105,9 @@ def edited(state, **changes):
         (lambda state: b"", "damaged"),
         (lambda state: state[:-100], "damaged"),
         (lambda state: state[:5000] + b"flip" + state[5004:], "damaged"),
-        (lambda state: edited(state, format_version=99), "version is 99"),
-        (lambda state: edited(state, correction_weights=np.zeros(3)), "not those of this classifier"),
-        (lambda state: edited(state, correction_weights=np.array([{}])), "allow_pickle"),
+        (lambda state: edited(state, b'version": 3', b'version": 99'), "version is 99"),
+        (lambda state: edited(state, b"_weights", b"_heights"), "not those of this classifier"),
+        (lambda state: edited(state, b"<f8", b"|O8"), "(?i)object"),
     ],
 )
 def test_a_bad_state_is_refused_and_changes_nothing(mixed, spoil, cause):
@@ -118,7 +120,7 @@ def test_a_bad_state_is_refused_and_changes_nothing(mixed, spoil, cause):
 
 def test_the_state_is_small_and_does_not_grow(mixed):
     classifier = RollingClassifier()
-    assert len(classifier.state()) == len(mixed[2]) < 200_000
+    assert len(classifier.state()) <= len(mixed[2]) < len(classifier.state()) + 200 < 200_000
 
 
 @pytest.fixture
@@ -133,6 +135,7 @@ def test_a_format_1_state_keeps_its_counts_and_starts_from_the_shipped_model(rel
     (state, before), classifier, batch = released_state, RollingClassifier(), paper_events.slice(0, 100)
     classifier.restore(state)
     for span, scores in classifier.scores().items():
+        assert scores.pop("frozen")["events"] == 0
         assert scores == {name: old | {"auc": None, "auc_uncertainty": None} for name, old in before[span].items()}
     np.testing.assert_array_equal(classifier.process(batch), RollingClassifier().process(batch))
     for span, scores in classifier.scores().items():
@@ -154,11 +157,11 @@ class LateIsTrack:
 
 def test_an_own_classifier_gets_first_times_and_the_same_baselines(mixed):
     batch, _, state = mixed
-    own, built_in = open_classifier(LateIsTrack()), RollingClassifier()
+    own, built_in = open_classifier(Settings(), LateIsTrack()), RollingClassifier()
     built_in.restore(state)
     assert set(own.process(batch, own.describe(batch))[batch.ok]) == {0, 1}
     assert all(own.scores()["overall"][name] == built_in.scores()["overall"][name] for name in ("ks", "sensor_count"))
-    assert not open_classifier(LateIsTrack()).process(replace(batch, first_time=None))[batch.ok].any()
+    assert not open_classifier(Settings(), LateIsTrack()).process(replace(batch, first_time=None))[batch.ok].any()
 
 
 def test_an_own_classifiers_format_1_state_comes_back(released_state):
@@ -167,7 +170,7 @@ def test_an_own_classifiers_format_1_state_comes_back(released_state):
     with zipfile.ZipFile(state, "w") as archive:
         for name, content in {"baselines": baselines, "board": board.getvalue(), "own": b"learnt"}.items():
             archive.writestr(name, content)
-    first, second = open_classifier(LateIsTrack()), open_classifier(own := LateIsTrack())
+    first, second = open_classifier(Settings(), LateIsTrack()), open_classifier(Settings(), own := LateIsTrack())
     first.restore(state.getvalue())
     second.restore(first.state())
     overall = second.scores()["overall"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from qstream.classify import RollingClassifier, network, open_classifier
+from qstream.classify import network, open_classifier
 from qstream.classify.model import shipped_model
 from qstream.classify.train import __main__ as rebuild
 from qstream.classify.train.dataset import Dataset
@@ -16,6 +16,7 @@ from qstream.classify.train.own import train_on
 from qstream.cli.entry import main
 from qstream.errors import InputError
 from qstream.events.batch import LABEL_NAMES
+from qstream.settings import Settings
 
 
 def write_csv(path, batch):
@@ -54,8 +55,8 @@ def test_a_model_is_trained_on_a_detector_that_the_shipped_one_misreads(tmp_path
     printed = capsys.readouterr().out
     trained, shipped, sensor_count = map(float, re.findall(r"AUC ([\d.]+) ±", printed))
     assert "1,500, of which 300 were held out" in printed and trained > max(shipped + 0.01, sensor_count + 0.15)
-    classifier = open_classifier(model=model)
-    assert classifier.identity and open_classifier().identity is None
+    classifier = open_classifier(Settings(model=model))
+    assert classifier.identity != open_classifier(Settings()).identity
     assert roc_auc_score(later.label, classifier.process(later)) == pytest.approx(trained, abs=0.06)
 
 
@@ -103,8 +104,8 @@ def edited(data, **changes):
         (lambda data: data[:-200], "damaged"),
         (lambda data: data[:9000] + b"flip" + data[9004:], "damaged"),
         (lambda data: pickle.dumps({}), "no .npz file"),
-        (lambda data: RollingClassifier().state(), "no model file"),
-        (lambda data: edited(data, qstream_model=np.array(3)), "version is 3"),
+        (lambda data: edited(data, qstream_model=None), "no model file"),
+        (lambda data: edited(data, qstream_model=np.array(4)), "version is 4"),
         (lambda data: edited(data, cuts=None), "'cuts' is missing"),
         (lambda data: edited(data, cuts=np.array([{}])), "plain arrays"),
         (lambda data: edited(data, cuts=np.full((2, 2), np.nan)), "no training gives"),
@@ -113,10 +114,10 @@ def edited(data, **changes):
 def test_a_damaged_or_foreign_model_is_refused(tmp_path, spoil, cause):
     (path := tmp_path / "model.npz").write_bytes(spoil(shipped_model().to_bytes()))
     with pytest.raises(InputError, match=f"model.npz as a model: .*{cause}.*qstream train"):
-        open_classifier(model=path)
+        open_classifier(Settings(model=path))
 
 
 def test_the_command_rebuilds_a_model_of_the_shipped_form(tmp_path, paper_events):
     rebuild.main(["--events", "2000", "--out", str(tmp_path / "model.npz")])
     batch = paper_events.slice(0, 1000)
-    assert roc_auc_score(batch.label, open_classifier(model=tmp_path / "model.npz").process(batch)) > 0.8
+    assert roc_auc_score(batch.label, open_classifier(Settings(model=tmp_path / "model.npz")).process(batch)) > 0.8

@@ -7,9 +7,10 @@ import numpy as np
 
 from qstream.classify import coverage, network
 from qstream.classify.baselines import CDF, LOG_SENSORS, Rows, baseline_rows, fit_baselines
-from qstream.classify.model import Model, extract, unscaled_inputs
-from qstream.classify.pulses import Integers, Singles
-from qstream.classify.sensors import Floats, Sensors
+from qstream.classify.describing import extract, measures_of, unscaled_inputs
+from qstream.classify.fingerprints import Fingerprints, fingerprints_of
+from qstream.classify.model import Model
+from qstream.classify.sensors import Floats, Integers, Sensors, Singles
 from qstream.classify.train.descent import Examples
 from qstream.events.batch import EventBatch
 
@@ -20,20 +21,20 @@ class Dataset(NamedTuple):
     examples: Examples
     baselines: Rows
     measures: Floats
+    fingerprints: Fingerprints
 
     @classmethod
     def of(cls, cleaner: network.Weights, events: EventBatch) -> "Dataset":
         """For merged events that all have sensors and labels."""
         sensors = Sensors(events)
         given = extract(cleaner, sensors)
-        return cls(
-            Examples.of(given, events.label), baseline_rows(sensors), coverage.measures_of(sensors, given.events)
-        )
+        examples = Examples.of(given, events.label)
+        return cls(examples, baseline_rows(sensors), measures_of(sensors, given), fingerprints_of(events, sensors))
 
     @classmethod
     def concat(cls, parts: Sequence["Dataset"]) -> "Dataset":
-        examples, baselines, measures = zip(*parts)
-        return cls(Examples.concat(examples), np.concatenate(baselines), np.concatenate(measures))
+        examples, *arrays = zip(*parts)
+        return cls(Examples.concat(examples), *map(np.concatenate, arrays))
 
     def inputs(self, chosen: Integers) -> dict[str, Singles]:
         """Some of the features that each layer takes, for `Layers`."""

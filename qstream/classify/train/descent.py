@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from qstream.classify.features import Features
-from qstream.classify.network import Weights, pooling_factors, sigmoid
+from qstream.classify.network import Weights, pooling_factors
 from qstream.classify.pulses import Integers, Singles
+from qstream.classify.scoring import sigmoid
 from qstream.events.batch import offsets_of
 
 STEPS_PER_UNIT = 16  # module features are held as bytes

@@ -3,15 +3,18 @@
 import logging
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from qstream.auc import auc_difference
 from qstream.classify import network
-from qstream.classify.baselines import baseline_margins
+from qstream.classify.baselines import baseline_margins, sensor_counts
+from qstream.classify.fingerprints import MOST_REMEMBERED
 from qstream.classify.model import Model, shipped_model
-from qstream.classify.pulses import Integers
-from qstream.classify.scoring import exact_score
+from qstream.classify.scoring import exact_score, in_better_direction
+from qstream.classify.sensors import Integers
 from qstream.classify.train.dataset import Dataset
 from qstream.classify.train.descent import Layers, classifier_objective, descend
 from qstream.classify.train.detectors import one_class_each
@@ -34,6 +37,7 @@ class Training(NamedTuple):
     model: Model
     changed: bool  # false if no training beat the shipped network, which the model then holds
     scores: dict[str, Score]  # on the events held out: "trained", "shipped" and "sensor_count"
+    gain: tuple[float, float]  # its AUC less the shipped model's on those same events, and the standard error of that
     used: int  # events, held out or not
     skipped: int  # events that had no label, or were not OK
 
@@ -83,13 +87,14 @@ def train_on(batches: Iterable[EventBatch], seed: int = 0) -> Training:
 
     known = np.concatenate([choosing, training])
     model = dataset.model(shipped.arrays | best, known, known)
-    margins: dict[str, np.ndarray] = {
-        "trained": dataset.log_odds(best, held_out),
-        "shipped": dataset.log_odds(start, held_out),
-        "sensor_count": baseline_margins(model.arrays, dataset.baselines[held_out])[:, 1],
-    }
-    scores = {name: exact_score(dataset.examples.labels[held_out], values) for name, values in margins.items()}
-    return Training(model, best is not start, scores, len(dataset.measures), skipped)
+    model = replace(model, trained_on=dataset.fingerprints[known[:: 1 + len(known) // MOST_REMEMBERED]])
+    labels, rows = dataset.examples.labels[held_out], dataset.baselines[held_out]
+    after, before = dataset.log_odds(best, held_out), dataset.log_odds(start, held_out)
+    by_count = exact_score(labels, baseline_margins(model.arrays, rows)[:, 1], sensor_counts(rows))
+    scores = {"trained": exact_score(labels, after), "shipped": exact_score(labels, before)}
+    scores["sensor_count"] = in_better_direction(by_count)
+    gain = auc_difference(labels == TRACK, after, before)
+    return Training(model, best is not start, scores, gain, len(dataset.measures), skipped)
 
 
 def _read(batches: Iterable[EventBatch], shipped: Model) -> tuple[Dataset, int]:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("qstream")
 
 SIMULATED_EVENTS = 40_000
+CLEAR_GAIN = 2  # A model counts as better if it leads by this many standard errors.
 SEED_OFFSET = 1 << 41  # so that `qstream run sim` with the same seed does not meet the events trained on
 _FOR_THE_SIMULATOR = {
     "min_energy": (float, "GEV", "of the neutrinos (default: 100)"),
@@ -77,9 +78,18 @@ def training_text(training: "Training", target: Path) -> str:
     for name, score in training.scores.items():
         accuracy = f"balanced accuracy {score['balanced_accuracy']:.1%} ± {score['uncertainty']:.1%}"
         rows.append((_TITLES[name], f"AUC {score['auc']:.3f} ± {score['auc_uncertainty']:.3f}, {accuracy}"))
+    gain, error = training.gain
+    rows.append(("Difference", f"AUC {gain:+.3f} ± {error:.3f} against the shipped model, paired on the same events"))
+    if gain > CLEAR_GAIN * error:
+        return table([*rows, ("Verdict", "Better than the shipped model."), ("Use it with", f"--model {target}")])
     if not training.changed:
-        rows.append(("Note", "No training beat the shipped network, so the file holds that. More events may help."))
-    return table([*rows, ("Use it with", f"--model {target}")])
+        reason = f"No training improved on it, so {target} holds the shipped network."
+    elif gain < -CLEAR_GAIN * error:
+        reason = "It is clearly worse."
+    else:
+        reason = f"The difference is within {CLEAR_GAIN} standard errors."
+    advice = "Keep the shipped model, or train on more events."
+    return table([*rows, ("Verdict", f"No better than the shipped model. {reason}"), ("Advice", advice)])
 
 
 def _check_target(target: Path) -> None:
