@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 
-def auc_with_error(counts: np.ndarray) -> tuple[float, float]:
+def auc_with_error(counts: np.ndarray, squares: np.ndarray | None = None) -> tuple[float, float]:
     """The chance that a track outranks a cascade, a tie counting half, and its standard error.
 
     The error is DeLong's: the scatter, within each class, of the share of the other class that an event outranks.
@@ -13,14 +13,19 @@ def auc_with_error(counts: np.ndarray) -> tuple[float, float]:
 
     Args:
         counts: [cascade or track, level] how many events have each level of the score, from the lowest up. Neither
-            class may be empty.
+            class may be empty. For weighted events these are the sums of the weights.
+        squares: For weighted events, the sums of the squared weights, in the same shape.
     """
+    squares = counts if squares is None else squares
+    # Scaled like this, a class's weights add up to its effective number of events.
+    scale = counts.sum(axis=1, keepdims=True) / squares.sum(axis=1, keepdims=True)
+    counts, squares = counts * scale, squares * scale**2
     totals = counts.sum(axis=1, keepdims=True)
     below = (counts.cumsum(axis=1) - counts / 2) / totals
     placements = np.array([1 - below[1], below[0]])
     auc = float(np.sum(counts[1] * placements[1]) / totals[1, 0])
-    squares = np.sum(counts * (placements - auc) ** 2, axis=1, keepdims=True) + auc**2 + (1 - auc) ** 2
-    return auc, math.sqrt(np.sum(squares / (totals + 2) ** 2))
+    scatter = np.sum(squares * (placements - auc) ** 2, axis=1, keepdims=True) + auc**2 + (1 - auc) ** 2
+    return auc, math.sqrt(np.sum(scatter / (totals + 2) ** 2))
 
 
 def auc_difference(is_track: np.ndarray, scores: np.ndarray, others: np.ndarray) -> tuple[float, float]:

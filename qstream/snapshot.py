@@ -80,6 +80,15 @@ class ShownEvent(TypedDict):
     decoded: Hits
 
 
+class LostEvent(TypedDict):
+    """An event that is stored as rejected or corrupt."""
+
+    source: str
+    name: str  # its source_id, or else its event_id
+    status: str
+    reason: str
+
+
 class Totals(TypedDict):
     events: dict[str, int]  # by status
     hits_in: int  # the input's hits in the events that went into the qubits; None in a run of format 1 or 2
@@ -112,6 +121,12 @@ class Progress(TypedDict):
     frames: int  # frames that have reached the encoders
     encoded_frames: int
     measured_copies: int
+
+
+class Latency(TypedDict):
+    median_s: float
+    p99_s: float
+    counts: list[list[int]]  # pairs of a bin's number and its events, from which a resumed run goes on
 
 
 class ModelFacts(TypedDict):
@@ -156,14 +171,17 @@ class Snapshot(TypedDict):
     workers: int
     dask_url: str | None
     expected_events: int | None
+    expected_is_estimate: NotRequired[bool]
     totals: Totals
     progress: Progress
     stages: list[Stage]
-    latency_median_s: float | None  # from reading an event to storing it
+    latency_median_s: float | None  # from reading an event to storing it, for the latest events
     latency_p99_s: float | None
+    whole_run_latency: NotRequired[Latency]
     scores: Scores
     chip: Chip | None
     event: ShownEvent | None
+    lost_events: NotRequired[list[LostEvent]]  # the latest few, oldest first
     history: list[Sample]
     unreadable: list[str]  # a message for each file that could not be read, oldest first
     awaited: list[str]  # a message for each watched file that is not whole yet, oldest first
