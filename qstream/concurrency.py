@@ -9,8 +9,18 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from qstream.errors import QstreamError
+
 T = TypeVar("T")
 TICK_S = 0.04  # between looks at a condition that nothing signals
+
+
+class ExitRequestedError(QstreamError):
+    """Carries a `SystemExit` or the like from a user's code, which as itself would stop the event loop in mid-run."""
+
+    def __init__(self, request: BaseException) -> None:
+        super().__init__(f"the feed or the classifier raised {request!r}")
+        self.request = request
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +117,7 @@ class SerialExecutor:
                 except StopIteration as error:  # asyncio cannot carry it, and its waiter would hang
                     future.set_exception(RuntimeError(f"{type(error).__name__} escaped from {self._thread.name}"))
                 except BaseException as error:
-                    future.set_exception(error)
+                    future.set_exception(error if isinstance(error, Exception) else ExitRequestedError(error))
             self.busy, self.busy_s = False, time.thread_time()
             del call, future, function
 

@@ -8,6 +8,8 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from qstream.concurrency import ExitRequestedError
+
 T = TypeVar("T")
 
 
@@ -16,11 +18,13 @@ def on_own_loop(
 ) -> T:
     """The result of `work`. Ctrl-C sets `stop`, a second one cancels the work, and either is raised again after it.
 
+    A `SystemExit` or `KeyboardInterrupt` from the user's own code is also raised here, once the work has ended.
+
     Args:
         work: It ends soon after `stop` is set.
         stop: Asks it to drain.
         started: Whether there is anything to drain. Else the first Ctrl-C cancels.
-        meanwhile: Is called five times a second, on the caller's thread.
+        meanwhile: Is called five times per second, on the caller's thread.
     """
     loop = asyncio.new_event_loop()
     task = loop.create_task(work)
@@ -29,9 +33,16 @@ def on_own_loop(
     def drive() -> None:
         with asyncio.Runner(loop_factory=lambda: loop) as runner:
             asyncio.set_event_loop(loop)
-            runner.run(asyncio.wait([task]))
+            while not task.done():
+                # asyncio lets these two out of the loop, but the task that raised one has failed with it all the same.
+                with suppress(SystemExit, KeyboardInterrupt):
+                    runner.run(asyncio.wait([task]))
         try:
             outcome.set_result(task.result())
+        except ExitRequestedError as error:
+            for note in getattr(error, "__notes__", []):
+                error.request.add_note(note)
+            outcome.set_exception(error.request)
         except BaseException as error:
             outcome.set_exception(error)
 

@@ -13,6 +13,7 @@ from typing import Any
 from qstream.cli.console import Console
 from qstream.cli.flags import Exit
 from qstream.cli.parser import build_parser
+from qstream.cli.starting import take_over_process
 from qstream.errors import InputError, QstreamError
 
 log = logging.getLogger("qstream")
@@ -21,11 +22,9 @@ _ECHO_S = 0.2  # `timeout` and service managers deliver one request to stop as t
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with the arguments `argv` (default: the process's), and return its exit code."""
+    if argv is None:
+        take_over_process()
     arguments = build_parser().parse_args(argv)
-    # The client's arrays are small, and spinning BLAS threads would take cores from the workers.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Arrow's own allocator keeps what each thread has freed.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     atexit.register(gc.freeze)  # else Python spends a second at exit on collecting the libraries
     console = Console(as_json=arguments.log_format == "json")
     log.handlers, log.propagate = [console], False
@@ -34,10 +33,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return arguments.action(arguments, console)
     except QstreamError as error:
-        log.error("%s", "\n".join([str(error), *getattr(error, "__notes__", [])]))
+        log.error("%s", error, extra={"notes": getattr(error, "__notes__", [])})
         return Exit.BAD_INPUT if isinstance(error, InputError) else Exit.FAILED
     except KeyboardInterrupt:
         return Exit.INTERRUPTED
+    except SystemExit as request:  # its code may be 0, and the run is not finished
+        message = f"the classifier ended the command with {request!r}: let it raise an error, or return scores"
+        log.error("%s", message, extra={"notes": getattr(request, "__notes__", [])})
+        return Exit.FAILED
     except BrokenPipeError:  # whatever read our output has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.DONE

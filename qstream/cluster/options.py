@@ -1,30 +1,41 @@
 """How Dask is set up in qstream's own processes."""
 
 import logging
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import dask.config
 import distributed.config  # noqa: F401  (sets up the loggers)
 
 _OPTIONS = {
     "distributed.admin.low-level-log-length": 0,  # else the last 1,000 messages are kept, with their arrays
-    "distributed.worker.profile.enabled": False,  # its sampling takes the GIL a hundred times a second
+    "distributed.worker.profile.enabled": False,  # its sampling takes the GIL a hundred times per second
     "distributed.admin.tick.interval": "500ms",  # 20 ms keeps an idle client busy
     "distributed.admin.large-graph-warning-threshold": "1TB",  # tasks carry their events, which only the client reads
 }
+_lock, _undo = threading.Lock(), ExitStack()
+_runs = 0
 
 
 @contextmanager
 def quiet_dask() -> Iterator[None]:
-    """What matters is raised, and told once. Dask gives some of its loggers their own level, so each is silenced."""
-    names = [name for name in list(logging.root.manager.loggerDict) if name.partition(".")[0] == "distributed"]
-    levels = {log: log.level for log in map(logging.getLogger, names) if log.level}
-    for log in levels:
-        log.setLevel(logging.CRITICAL)
+    """Silence Dask's logs, since what matters is raised. Of overlapping runs, the last to end restores them."""
+    global _runs
+    with _lock:
+        if not _runs:
+            _undo.enter_context(dask.config.set(_OPTIONS))
+            # Dask gives some of its loggers their own level.
+            names = [name for name in list(logging.root.manager.loggerDict) if name.partition(".")[0] == "distributed"]
+            for log in map(logging.getLogger, names):
+                if log.level:
+                    _undo.callback(log.setLevel, log.level)
+                    log.setLevel(logging.CRITICAL)
+        _runs += 1
     try:
-        with dask.config.set(_OPTIONS):
-            yield
+        yield
     finally:
-        for log, level in levels.items():
-            log.setLevel(level)
+        with _lock:
+            _runs -= 1
+            if not _runs:
+                _undo.close()

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator
 
+from qstream.concurrency import ExitRequestedError
 from qstream.events import limits
 from qstream.feeds.objects.seams import Item, Part
 from qstream.formats import extent
@@ -65,6 +66,6 @@ class Pump:
                     if self._ended:
                         return
         except BaseException as error:
-            self._error = error
+            self._error = error if isinstance(error, Exception) else ExitRequestedError(error)
         finally:
             self.close()

@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import subprocess
+from contextlib import ExitStack
 from functools import partial
 
 import pytest
@@ -53,11 +54,14 @@ def test_workers_join_and_leave_over_tls_and_a_lost_cluster_stops_the_run_resuma
     assert ids(out) == list(range(2000))
 
 
-def test_dask_logs_nothing_during_a_run_and_as_before_afterwards():
+def test_dask_logs_nothing_during_overlapping_runs_and_as_before_afterwards():
     # The client's logger has its own level, and prints a traceback when its attempts to reconnect are cancelled.
     logs = [logging.getLogger(name) for name in ("distributed.client", "distributed.core", "distributed.gc")]
-    with quiet_dask():
-        assert not any(log.isEnabledFor(logging.ERROR) for log in logs)
+    with ExitStack() as first:
+        first.enter_context(quiet_dask())
+        with quiet_dask():
+            first.close()
+            assert not any(log.isEnabledFor(logging.ERROR) for log in logs)
     assert all(log.isEnabledFor(logging.WARNING) for log in logs)
 
 

@@ -1,6 +1,5 @@
 """`qstream run` and `qstream replay`."""
 
-import gc
 import json
 import logging
 import os
@@ -13,6 +12,7 @@ import qstream
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console, printable
 from qstream.cli.flags import PATHS, SECTIONS, AddCommand, Exit
+from qstream.cli.starting import quick_start, started
 from qstream.cli.summary import summary_text
 from qstream.errors import QstreamWarning
 from qstream.settings import Settings
@@ -41,28 +41,24 @@ def replay(arguments: Namespace, console: Console) -> Exit:
 
 def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> Exit:
     settings = {"dashboard": True} | gather_settings(arguments)
-    Settings.of(settings).check_together()
+    checked = Settings.of(settings)
+    checked.check_together()
     published = settings.get("publish") == "-"
     warnings.simplefilter("ignore", QstreamWarning)  # the log and the summary say the same
 
     def show(snapshot: Snapshot) -> None:
-        if not gc.isenabled():
-            gc.freeze()
-            gc.enable()
+        started()
         console.progress(snapshot)
 
-    # The libraries' objects last as long as the process, and searching them for garbage takes a sixth of the start.
-    gc.disable()
     try:
-        summary = getattr(qstream, call)(source, on_snapshot=show, **settings)
+        with quick_start(checked):
+            summary = getattr(qstream, call)(source, on_snapshot=show, **settings)
     except KeyboardInterrupt:
         if console.last:
             _print_summary(summary_of(console.last), arguments, published)
         else:
             log.warning("Interrupted before anything was read")
         raise
-    finally:
-        gc.enable()
     _print_summary(summary, arguments, published)
     for message in summary["unreadable"]:
         log.error("%s", message)

@@ -1,0 +1,50 @@
+"""What the command can do for a quick start, and the Python API cannot, because the process is its own."""
+
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+
+from qstream.settings import Settings
+
+# What both the client and the workers load in every run.
+_SHARED_MODULES = ("qstream.cluster.worker", "distributed", "qstream.jit.dispatch", "qstream.pipeline.warm_up")
+_owns_process = False
+
+
+def take_over_process() -> None:
+    """Declare that no other program runs in this process. It must come before any large library is loaded."""
+    global _owns_process
+    _owns_process = True
+    # The client's arrays are small, and spinning BLAS threads would take cores from the workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator keeps what each thread has freed, and its idle thread would rule out forking.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
+
+
+@contextmanager
+def quick_start(settings: Settings) -> Iterator[None]:
+    """Surrounds a call that starts a stream with these `settings`. Call `started` once the stream runs."""
+    from qstream.cluster.processes import forked_workers
+
+    # The libraries' objects last as long as the process, and searching them for garbage takes a sixth of the start.
+    gc.disable()
+    try:
+        workers = 0
+        if _owns_process and not settings.scheduler:
+            for name in _SHARED_MODULES:
+                import_module(name)
+            workers = settings.workers or import_module("dask.system").CPU_COUNT
+        with forked_workers(workers):
+            yield
+    finally:
+        started()
+
+
+def started() -> None:
+    """Collect garbage again, but not among the objects that exist by now."""
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
