@@ -21,10 +21,18 @@ from qstream.readout.coded import Channel, Code, Rates, Shots, decode
 from qstream.readout.coded.blocks import block_sizes
 from qstream.readout.offline import read_states
 from qstream.readout.tally import Tally
-from qstream.storage.totals import context_bits, count_bits
 
 QUBITS = 8
 PAPER_FRAMES = 3  # its search takes seconds a frame
+
+
+def context_bits(states, qubits):
+    return states * (2 * 3**qubits - 1).bit_length()
+
+
+def count_bits(states):
+    parity = len(states.value) - int(states.counts.sum())
+    return len(states.counts) * int(states.counts.max(initial=0)).bit_length() + parity.bit_length()
 
 
 @dataclass

@@ -1,15 +1,15 @@
-"""A group of events, the unit of work, in the forms that it takes on its way through the graph."""
+"""A group of events, the unit of work, as the plain data that passes between writing, measuring and analysing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qstream.cluster.held import Held
 from qstream.events.batch import EventBatch
 from qstream.feeds.base import Cursor
-from qstream.payload.frames import frame_lengths
-from qstream.readout.base import Histograms, Integers, States, frame_capacity
-from qstream.snapshot import Scores
+from qstream.readout.base import Integers, States
 
 
 @dataclass(frozen=True)
@@ -22,32 +22,34 @@ class Position:
 
 
 @dataclass(frozen=True)
+class Contents:
+    """A group's events and their bits. It stays on the workers."""
+
+    events: EventBatch  # Any sensors serve only to report the errors. An archive's events have none.
+    lengths: Integers  # the number of bits of each event
+    hits: Integers  # the number of hits that each event had in the input
+    payload: NDArray[np.uint8] = field(default_factory=lambda: np.empty(0, np.uint8))  # until it is encoded
+    starts: Integers | None = None  # each event's first bit, if the frames also hold events that are not wanted
+    errors: dict[str, float] | None = None  # the worst rounding errors, if they were found when an archive was made
+
+
+@dataclass(frozen=True)
 class Group:
-    """Events whose bits lie end to end in the same frames."""
+    """Events whose bits lie in the same frames, as the client knows them."""
 
     number: int  # the place of its first event in the run
+    events: int
     first_frame: int
-    original: EventBatch  # merged; its sensors serve only to report fidelity
-    lengths: Integers  # each event's bits
-    payload: NDArray[np.uint8]  # eight bits a byte
+    frames: int
+    bits: int  # the number of payload bits in its frames
     cursor: Cursor  # where the feed resumes after it
-    read_at: NDArray[np.float64]  # each event's, on the monotonic clock
-
-    def __len__(self) -> int:
-        return len(self.original)
+    read_at: NDArray[np.float64]  # when each event was read, on the monotonic clock
+    contents: Held[Contents]
 
     @property
-    def bits(self) -> int:
-        """Of payload."""
-        return int(self.lengths.sum())
-
-    def frame_lengths(self, qubits: int) -> Integers:
-        """The bits in each of its frames, with the checksum, at this many qubits a state."""
-        return frame_lengths(self.bits, frame_capacity(qubits))
-
-    def end(self, qubits: int) -> Position:
-        """The run's position after this group, whose frames have states of so many `qubits`."""
-        return Position(self.number + len(self), self.first_frame + len(self.frame_lengths(qubits)), self.cursor)
+    def end(self) -> Position:
+        """The run's position after this group."""
+        return Position(self.number + self.events, self.first_frame + self.frames, self.cursor)
 
 
 @dataclass(frozen=True)
@@ -55,36 +57,25 @@ class Encoded:
     """A group with the states that carry it."""
 
     group: Group
-    states: States
+    states: Held[States]
+    count: int  # of those states
+    protected: bool = False  # whether they have their parity already, as those from the journal do
 
 
 @dataclass(frozen=True)
-class Measured:
-    """What came back from the qubits."""
-
-    events: EventBatch
-    features: NDArray[np.float32]  # for the classifier, shape (events, features)
-    exact: NDArray[np.bool_]  # by frame
-    rounds: NDArray[np.uint8]  # by frame: how often it was measured
-    histograms: Histograms
-    errors: dict[str, float]  # the worst sensor against its original, by the summary's names
-
-
-@dataclass(frozen=True)
-class Decoded:
-    """A group that has made the whole trip."""
+class Finished:
+    """A group whose work on the workers is over."""
 
     group: Group
-    states: States
-    measured: Measured
+    result: Any  # what the client needs to store it
 
 
 @dataclass(frozen=True)
-class Classified:
-    """Groups that are stored in one commit."""
+class Commit:
+    """Neighbouring groups as the store takes them."""
 
-    groups: list[Decoded]
-    events: EventBatch
-    track_scores: NDArray[np.float64]
-    accuracy: Scores
-    classifier_state: bytes
+    groups: list[Group]
+    tables: dict[str, Any]  # by name, the rows to add: an Arrow table, or a list of drafts
+    added: list[dict[str, Any]]  # what each group adds to the totals
+    classifier_state: bytes | None = None
+    shown: dict[str, Any] = field(default_factory=dict)  # news for the snapshot, such as the scores

@@ -21,7 +21,8 @@ from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.objects.inlet import Inlet
 from qstream.feeds.objects.tables import is_table
-from qstream.feeds.opening import PathName, open_archive, open_stream
+from qstream.feeds.opening import PathName, open_replay, open_stream
+from qstream.notices import Notices
 from qstream.pipeline.launch import Hooks, launch
 from qstream.settings import Settings
 from qstream.snapshot import Snapshot
@@ -103,15 +104,15 @@ def replay(
     return _stream(settings, classifier, branch, client, stop, on_snapshot, progress, partial(open_input, paths))
 
 
-def open_input(given: Any, settings: Settings) -> tuple[Feed, Geometry | None]:
+def open_input(given: Any, settings: Settings, notices: Notices | None = None) -> tuple[Feed, Geometry | None]:
     """The feed and the geometry of archives, or of events that the caller holds."""
     if isinstance(given, str | os.PathLike):
-        return open_archive(given, settings)
+        return open_replay(given, settings, notices)
     if isinstance(given, Iterable) and not (is_table(given) or hasattr(given, "columns")):
         given = list(given)
         if all(isinstance(path, str | os.PathLike) for path in given):
-            return open_archive(given, settings)
-    return open_stream(given, settings)
+            return open_replay(given, settings, notices)
+    return open_stream(given, settings, notices)
 
 
 def _stream(
@@ -122,7 +123,7 @@ def _stream(
     stop: threading.Event | None,
     on_snapshot: Callable[[Snapshot], None] | None,
     progress: bool | None,
-    open_feed: Callable[[Settings], tuple[Feed, Geometry | None]],
+    open_feed: Callable[[Settings, Notices], tuple[Feed, Geometry | None]],
 ) -> Summary:
     if isinstance(values.get("scheduler"), Client) and client is None:
         client = values.pop("scheduler")
@@ -139,7 +140,7 @@ def _stream(
 
         serve = partial(_serve_dashboard, settings) if settings.dashboard else None
         hooks = Hooks(stop, show, serve, classifier, branch, warn, client and client.security)
-        work = launch(*open_feed(settings), settings, hooks)
+        work = launch(*open_feed(settings, hooks.notices), settings, hooks)
         display.summary = summary = on_own_loop(work, stop, lambda: display.snapshot is not None, display.refresh)
     warn_of_losses(summary, warn)
     return summary

@@ -1,35 +1,30 @@
-"""Running tasks on a Dask cluster whose workers may come, go, or fall silent."""
+"""The connection to a Dask cluster, whose workers may come, go, or fall silent."""
 
 import asyncio
-import itertools
 import logging
-import secrets
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
-from time import monotonic, thread_time
-from typing import Any, TypeVar
+from time import monotonic
+from typing import Any
 
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, Security, get_worker
-from distributed.client import FutureCancelledError
+from distributed import Client, Security
 
-from qstream.cluster.compiling import COMPILING, report_compiling
+from qstream.cluster.compiling import COMPILING
 from qstream.cluster.local import LocalCluster
 from qstream.cluster.options import quiet_dask
+from qstream.cluster.tasks import NOTES, DaskTasks
 from qstream.cluster.versions import refuse_other_versions
 from qstream.errors import InputError, QstreamError
 from qstream.jit import compiler
 from qstream.settings import Settings, flag_of
 
-T = TypeVar("T")
 log = logging.getLogger("qstream")
 SILENT_AFTER_S = 15.0  # three of Dask's slowest heartbeats
-_WATCH_EVERY_S, _CONNECT_S, _CLOSE_S = 0.5, 20.0, 5.0
+_WATCH_START_S, _WATCH_EVERY_S, _CONNECT_S, _CLOSE_S = 0.05, 0.5, 20.0, 5.0
 
 
-class Cluster:
+class Cluster(DaskTasks):
     """Local workers, or an outside scheduler's.
 
     Args:
@@ -39,22 +34,18 @@ class Cluster:
     """
 
     def __init__(self, settings: Settings, security: Security | None = None, warm_up: Sequence[Any] = ()) -> None:
+        super().__init__()
         self._settings, self._given_security = settings, security
-        self._local = None
+        self._local, self._wanted = None, settings.workers or CPU_COUNT
         if not settings.scheduler:
-            self._local = LocalCluster(settings.workers or CPU_COUNT, warm_up, settings.dashboard)
-        self._client: Any = None
+            self._local = LocalCluster(self._wanted, warm_up, settings.dashboard)
         self._closing = ExitStack()
-        self._keys = (f"{run}{number:08x}" for run in [secrets.token_hex(4)] for number in itertools.count())
         self._heard: dict[str, tuple[float, float]] = {}  # by worker: its last heartbeat, and when that was noticed
         self._vetted: set[str] = set()
-        self._only: list[str] | None = None  # while any worker is silent: the others
-        self._rerouted: asyncio.Future[None] = asyncio.Future()
-        self.workers, self.threads = 0, 1 if settings.scheduler else settings.workers or CPU_COUNT
+        self.workers, self.threads = 0, 1 if settings.scheduler else self._wanted
         self._compiling: set[str] = set()
         self._lost = 0  # outside workers that have left, and not been replaced
         self.dashboard_url: str | None = None
-        self.busy_s: dict[str, float] = defaultdict(float)  # the workers' CPU time, by task name
 
     @property
     def starting(self) -> bool:
@@ -88,36 +79,12 @@ class Cluster:
                 "Check --scheduler (tcp://HOST:PORT, or tls://HOST:PORT with the --tls flags) and that it is running"
             ) from error
         self._client.subscribe_topic(COMPILING, self._note_compiling)
+        self._client.subscribe_topic(NOTES, self._take_note)
         if self._local:
             self.dashboard_url = self._local.dashboard_url
         else:
             self.dashboard_url = self._client.dashboard_link
             await self._survey()
-
-    async def compute(self, name: str, call: Callable[[], T], priority: int = 0) -> T:
-        """The result of `call` from any worker, whichever die meanwhile.
-
-        Args:
-            name: What Dask's dashboard shows, and the key in `busy_s`.
-            call: It is pickled at once.
-            priority: Higher ones go first.
-        """
-        while True:
-            key = f"{name}-{next(self._keys)}"
-            try:
-                future = self._client.submit(partial(_timed, call), key=key, priority=priority, workers=self._only)
-            except Exception as error:
-                raise self._scheduler_lost() from error
-            result = asyncio.ensure_future(future.result())
-            try:
-                await asyncio.wait([result, self._rerouted], return_when=asyncio.FIRST_COMPLETED)
-                if result.done():
-                    value, seconds = await self._unwrap(name, result)
-                    self.busy_s[name] += seconds
-                    return value
-            finally:
-                result.cancel()
-                future.release()
 
     async def watch(self) -> None:
         """Runs as long as the stream, and raises when the cluster is of no more use."""
@@ -133,7 +100,7 @@ class Cluster:
                     f"the Dask cluster has had no live worker for {self._settings.worker_timeout:g} s. "
                     "Start workers, or wait longer for them with --worker-timeout"
                 )
-            await asyncio.sleep(_WATCH_EVERY_S)
+            await asyncio.sleep(_WATCH_START_S if self.starting and self.workers < self._wanted else _WATCH_EVERY_S)
 
     async def close(self) -> None:
         """Disconnect, and end any local workers. It returns within seconds, also from a lost scheduler."""
@@ -144,27 +111,8 @@ class Cluster:
             await self._local.close()
         self._closing.close()
 
-    async def _unwrap(self, name: str, result: asyncio.Future[Any]) -> Any:
-        try:
-            return result.result()
-        except QstreamError:
-            raise
-        except KilledWorker as error:
-            raise QstreamError(f"every worker that took one {name} task died: check the workers' memory") from error
-        except (FutureCancelledError, asyncio.CancelledError) as error:
-            raise self._scheduler_lost() from error
-        except Exception as error:
-            await self._survey()  # a worker without this qstream is the likeliest cause, and has its own message
-            raise QstreamError(f"a Dask worker failed to {name}: {type(error).__name__}: {error}") from error
-
     async def _survey(self) -> None:
-        if self._client.status != "running":  # it has seen the scheduler go, and asking would only time out
-            raise self._scheduler_lost()
-        try:
-            answer = self._client.scheduler.identity(n_workers=-1)
-            workers = (await asyncio.wait_for(answer, max(self._settings.worker_timeout, SILENT_AFTER_S)))["workers"]
-        except (OSError, TimeoutError, AttributeError, RuntimeError) as error:  # a closed client has no scheduler
-            raise self._scheduler_lost() from error
+        workers = (await self._ask("identity", n_workers=-1))["workers"]
         now, earlier = monotonic(), self._heard
         self._heard = {
             address: earlier[address]
@@ -177,13 +125,22 @@ class Cluster:
         self._compiling &= workers.keys()
         live = sorted(address for address, (_, noticed) in self._heard.items() if now - noticed < SILENT_AFTER_S)
         self.workers, self.threads = len(live), sum(workers[address]["nthreads"] for address in live) or self.threads
-        # A scheduler waits minutes before it gives up on a worker that is cut off, so tasks are sent around it.
-        only = live if 0 < len(live) < len(workers) else None
-        if only != self._only:
-            self._only, waiting, self._rerouted = only, self._rerouted, asyncio.Future()
-            waiting.set_result(None)
+        self._live = {address: workers[address]["nthreads"] for address in live}
+        if 0 < len(live) < len(workers):
+            self._go_around(await self._ask("has_what"), await self._ask("processing"))
+        else:
+            self._unreachable = set()
         if not self._local:
             self._vetted = await refuse_other_versions(self._client, set(live), self._vetted)
+
+    async def _ask(self, question: str, **details: Any) -> Any:
+        if self._client.status != "running":  # it has seen the scheduler go, and asking would only time out
+            raise self._scheduler_lost()
+        try:
+            answer = getattr(self._client.scheduler, question)(**details)
+            return await asyncio.wait_for(answer, max(self._settings.worker_timeout, SILENT_AFTER_S))
+        except (OSError, TimeoutError, AttributeError, RuntimeError) as error:  # a closed client has no scheduler
+            raise self._scheduler_lost() from error
 
     def _log_changes(self, left: set[str], joined: set[str]) -> None:
         for address in sorted(left):
@@ -211,9 +168,3 @@ class Cluster:
             return None
         authority, certificate, key = (path and str(path) for path in files.values())
         return Security(require_encryption=True, tls_ca_file=authority, tls_client_cert=certificate, tls_client_key=key)
-
-
-def _timed(call: Callable[[], T]) -> tuple[T, float]:
-    report_compiling(get_worker())
-    start = thread_time()
-    return call(), thread_time() - start

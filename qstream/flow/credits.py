@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from qstream.groups import Group
 
@@ -9,20 +10,32 @@ STAGES = ("read", "encode", "measure", "classify", "store")
 _BITS_FOR_METADATA = 128  # what an event is charged beside its payload, so that empty ones are bounded too
 
 
+@dataclass(frozen=True)
+class Backlog:
+    """What the job queue must know of the stream to tell whether waiting could still fill a job."""
+
+    encoding: int  # the number of groups that have not asked for a measurement yet
+    measuring: set[int]  # the numbers of the groups that have
+    stored_events: int
+    pressed: bool  # The feed is ahead of the encoders.
+    no_more_groups: bool  # The feed has ended, or is held up until the oldest group is measured.
+
+
 class Credits:
     """Knows the stage of every group that was admitted and is not yet delivered. Used on the event loop only.
 
     Args:
-        job_bits: The payload that may wait for jobs or ride in them.
-        group_bits: The payload of a full group.
         threads: The workers' threads. The limits follow them as workers come and go.
         stored_events: By earlier attempts.
+
+    Attributes:
+        group_bits: The payload of a full group. The source of the groups sets it.
+        job_bits: Gives the payload that may wait for jobs or ride in them. A stream that measures sets it.
     """
 
-    def __init__(
-        self, job_bits: Callable[[], int], group_bits: int, threads: Callable[[], int], stored_events: int
-    ) -> None:
-        self._job_bits, self._group_bits, self._threads = job_bits, group_bits, threads
+    def __init__(self, threads: Callable[[], int], stored_events: int) -> None:
+        self.group_bits, self._threads = 1, threads
+        self.job_bits: Callable[[], int] = lambda: 0
         self._bits = self._packing = 0
         self._changed = asyncio.Event()
         self.stage_of: dict[int, str] = {}  # by group number, oldest first
@@ -38,7 +51,7 @@ class Credits:
 
     @property
     def full(self) -> bool:
-        return self._bits >= self._job_bits() + self._most_encoding() * self._group_bits
+        return self._bits >= self.job_bits() + self._most_encoding() * self.group_bits
 
     async def begin_packing(self) -> None:
         """Wait until one more arrival may go to the workers."""
@@ -65,7 +78,7 @@ class Credits:
     def advance(self, group: Group) -> None:
         """The group has passed its stage."""
         stage = self.stage_of[group.number]
-        self.done[stage] += len(group)
+        self.done[stage] += group.events
         if stage == STAGES[-1]:
             del self.stage_of[group.number]
             self._bits -= _weight(group)
@@ -79,6 +92,13 @@ class Credits:
     def oldest_stage(self) -> str | None:
         return next(iter(self.stage_of.values()), None)
 
+    def backlog(self) -> Backlog:
+        """Where the groups are now."""
+        ended = self.closed or (self.full and self.oldest_stage() == "measure")
+        return Backlog(
+            len(self.groups_in("encode")), self.groups_in("measure"), self.done["store"], self.pressed, ended
+        )
+
     def _most_encoding(self) -> int:
         return 2 * self._threads() + 2
 
@@ -89,4 +109,4 @@ class Credits:
 
 
 def _weight(group: Group) -> int:
-    return group.bits + _BITS_FOR_METADATA * len(group)
+    return group.bits + _BITS_FOR_METADATA * group.events

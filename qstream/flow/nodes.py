@@ -1,12 +1,14 @@
-"""The two streamz nodes that the graph adds to the stock ones."""
+"""The streamz nodes that the graph adds to the stock ones."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
 from streamz import Stream
 
 from qstream.concurrency import TICK_S, Supervisor, Waiting
+
+UNLIMITED = 0  # as the size of a buffer, since the credits bound what can be in it
 
 
 @Stream.register_api(attribute_name="awaited")
@@ -25,6 +27,41 @@ class Awaited(Stream):
 
     async def _emit_result(self, task: Awaitable[Any]) -> None:
         await self.emit(await task)
+
+
+@Stream.register_api(attribute_name="as_completed")
+class AsCompleted(Awaited):
+    """Emit the result of each task as soon as it is there. Upstream does not wait, so this may be part of a loop."""
+
+    def update(self, x: Awaitable[Any], who: Any = None, metadata: Any = None) -> Any:
+        self._pass_on(x)
+
+
+@Stream.register_api(attribute_name="iterated")
+class Iterated(Awaited):
+    """Emit each item of an asynchronous iterator."""
+
+    async def _emit_result(self, task: Any) -> None:
+        items: AsyncIterator[Any] = task
+        async for item in items:
+            await self.emit(item)
+
+
+@Stream.register_api(attribute_name="in_order")
+class InOrder(Stream):
+    """Emit items in order, from the one that starts at `first`. `span` gives an item's start and its length."""
+
+    def __init__(self, upstream: Stream, first: int, span: Callable[[Any], tuple[int, int]]) -> None:
+        super().__init__(upstream)
+        self._next, self._span = first, span
+        self._early: dict[int, Any] = {}
+
+    def update(self, x: Any, who: Any = None, metadata: Any = None) -> list[Any]:
+        self._early[self._span(x)[0]], waits = x, []
+        while (item := self._early.pop(self._next, None)) is not None:
+            self._next += self._span(item)[1]
+            waits += self._emit(item)
+        return waits
 
 
 @Stream.register_api(attribute_name="batch_when")

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from qstream.jobs.queue import TRIAL_STRETCH
+from qstream.jobs.policy import TRIAL_STRETCH
 from qstream.jobs.tariff import HIGHEST_REPORTED_JOB_S, Bill, Prices
 from qstream.quantum.backend import Backend, Tariff
 from qstream.readout.base import Readout

@@ -2,19 +2,23 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
-from qstream.concurrency import TICK_S, SerialExecutor, Supervisor, in_thread
+import numpy as np
+from numpy.typing import NDArray
+
+from qstream.concurrency import TICK_S, in_thread
 from qstream.errors import QstreamError
+from qstream.flow.context import StreamContext
 from qstream.jobs import plans
 from qstream.jobs.accounts import Accounts
 from qstream.jobs.budget import Budget
 from qstream.jobs.requests import Request
-from qstream.jobs.runners import JobFailedError, Runner
-from qstream.notices import Notices
+from qstream.jobs.runners import JobFailedError, Returned, Runner, answered
 from qstream.quantum.backend import Hardware, Job, Outcomes, Tariff, Usage
 from qstream.quantum.layout import StalePlanError, count_rows
 from qstream.storage.job_log import JobLog, JobRecord
@@ -29,27 +33,24 @@ class HardwareRunner(Runner):
     """Runs jobs on a paid service.
 
     Args:
+        context: The stream's. Its settings have the budget.
         backend: The service.
         journal: Holds the jobs of all attempts at the run.
-        disk: The thread that writes to it.
-        tasks: Supervises the asking for bills.
-        budget: For the whole run, in QPU seconds.
-        notices: Takes the warnings.
     """
 
-    def __init__(
-        self,
-        backend: Hardware,
-        journal: JobLog,
-        disk: SerialExecutor,
-        tasks: Supervisor,
-        budget: float,
-        notices: Notices,
-    ) -> None:
+    def __init__(self, context: StreamContext, backend: Hardware, journal: JobLog) -> None:
+        super().__init__(context, backend, journal.run_id)
         self._accounts = Accounts(backend.tariff, journal.jobs())
-        super().__init__(backend, journal.run_id, 0, self._accounts.sent, self._accounts.billed_s)
-        self._hardware, self._journal, self._disk, self._tasks = backend, journal, disk, tasks
-        self._budget_s, self._notices, self._next_number = budget, notices, journal.count()
+        self.jobs, self.qpu_seconds = self._accounts.sent, self._accounts.billed_s
+        self.copies = sum(job.states * (job.shots or 1) for job in journal.jobs() if job.open or job.state == "done")
+        self._hardware, self._journal, self._disk, self._tasks = (
+            backend,
+            journal,
+            context.threads["store"],
+            context.tasks,
+        )
+        self._budget_s, self._notices = context.settings.max_qpu_seconds or 0.0, context.notices
+        self._next_number = journal.count()
         self._unfinished = journal.unfinished_jobs()
         self._submitting = asyncio.Lock()
         self._awaited: dict[str, float] = {}  # by tag, the bills that have not come: when the wait for each ends
@@ -91,24 +92,26 @@ class HardwareRunner(Runner):
             f"Raise --max-qpu-seconds to go on{', or try again later' if set_aside_s else ''}"
         )
 
-    async def start(self, job: Job, requests: list[Request]) -> Awaitable[Outcomes]:
-        self._next_number += 1
+    async def start(self, requests: list[Request], shots: int) -> Awaitable[Returned]:
+        job, states = await self._context.workers.compute("plan", self._order(requests, shots).plan, priority=2)
         record = JobRecord(job.tag, None, "journalled", len(job.context), self._limit(job), None, *self._size(job))
         self._note(record)
-        await self._disk(lambda: self._journal.add_job(record, requests[-1].group, plans.job_to_bytes(job, requests)))
+        await self._disk(
+            lambda: self._journal.add_job(record, requests[-1].group, plans.job_to_bytes(job, requests, states))
+        )
         await self._submit(job)
-        return self._collect(job)
+        return self._returned(job, states, partial(self._collect, job))
 
-    def resume(self) -> Iterator[tuple[Job, list[Request], Awaitable[Outcomes]]]:
+    def resume(self) -> Iterator[tuple[list[Request], Awaitable[Returned]]]:
         uncollected = set()
         while self._unfinished:
             plan, outcomes = self._unfinished.pop(0)
-            job, requests = plans.job_from_bytes(plan)
+            job, requests, states = plans.job_from_bytes(plan, self._context.workers)
             if outcomes is None:
                 uncollected.add(job.tag)
                 if job.tag not in self._accounts.unsettled:  # `qstream cancel` found it finished and billed
                     self._accounts.reopen(next(record for record in self._journal.jobs() if record.tag == job.tag))
-            yield job, requests, self._recover(job, outcomes)
+            yield requests, self._returned(job, states, partial(self._recover, job, outcomes))
         for tag in self._accounts.unsettled.keys() - uncollected:
             self._await_bill(tag)
 
@@ -144,6 +147,14 @@ class HardwareRunner(Runner):
         budget = self.budget(job.shots)
         share = 0.0 if self._bills_overdue() else 1 / self.slots()
         return replace(budget, left_s=budget.left_s + own_s).limit(count_rows(job), share)
+
+    async def _returned(self, job: Job, states: NDArray[np.int32], run: Callable[[], Awaitable[Outcomes]]) -> Returned:
+        try:
+            facts = self.backend.dealer(), job, states, await run()
+        except JobFailedError:
+            self.copies -= len(states) * job.shots
+            raise
+        return Returned(*await self._context.workers.hold("measure", answered, *facts, priority=2))
 
     async def _recover(self, job: Job, outcomes: bytes | None) -> Outcomes:
         if outcomes is not None:

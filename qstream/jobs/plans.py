@@ -3,20 +3,22 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qstream.jobs.requests import Request
+from qstream.cluster.workers import Workers
+from qstream.jobs.requests import Entries, Request
 from qstream.quantum.backend import Job, Outcomes
 from qstream.storage.spool import from_bytes, to_bytes
 
 
-def job_to_bytes(job: Job, requests: list[Request]) -> bytes:
+def job_to_bytes(job: Job, requests: list[Request], states: NDArray[np.int32]) -> bytes:
+    """A `job`, the `requests` that it holds, and the places of its entries' `states` in their groups."""
     facts = {
         "job": {"tag": job.tag, "shots": job.shots, "seed": job.seed, "layout": job.layout},
         "requests": [[request.group, request.round, len(request)] for request in requests],
     }
-    states = np.concatenate([request.states for request in requests]).astype(np.uint32)
     arrays: dict[str, Any] = {"context": job.context, "value": job.value, "patch": job.patch, "read_in": job.read_in}
-    return to_bytes(facts, arrays | {"states": states})
+    return to_bytes(facts, arrays | {"states": states.astype(np.uint32)})
 
 
 def planned_job(data: bytes) -> Job:
@@ -26,16 +28,16 @@ def planned_job(data: bytes) -> Job:
     return Job(**facts["job"], **arrays)
 
 
-def job_from_bytes(data: bytes) -> tuple[Job, list[Request]]:
+def job_from_bytes(data: bytes, workers: Workers) -> tuple[Job, list[Request], NDArray[np.int32]]:
+    """The inverse of `job_to_bytes`. Should the job fail, its requests' entries go to the `workers` for another."""
     facts, arrays = from_bytes(data)
     states = arrays.pop("states").astype(np.int32)
     job, requests, start = Job(**facts["job"], **arrays), [], 0
+    entries = workers.send(Entries(states, job.context, job.value, np.full(len(states), -1, np.int16), job.read_in))
     for group, round_number, size in facts["requests"]:
-        own, anywhere = slice(start, start + size), np.full(size, -1, np.int16)
-        read_in = None if job.read_in is None else job.read_in[own]
-        requests.append(Request(group, round_number, states[own], job.context[own], job.value[own], anywhere, read_in))
+        requests.append(Request(group, round_number, entries, start, start + size))
         start += size
-    return job, requests
+    return job, requests, states
 
 
 def outcomes_to_bytes(outcomes: Outcomes) -> bytes:

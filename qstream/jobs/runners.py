@@ -1,15 +1,22 @@
-"""Where jobs run. This file has the interface and the simulator's runner; hardware.py has the one for hardware."""
+"""Where jobs run: the interface, and the simulator's runner. The one for other machines is in hardware.py."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qstream.cluster.client import Cluster
+from qstream.cluster.held import Held
 from qstream.errors import QstreamError
+from qstream.flow.context import StreamContext
 from qstream.jobs.budget import Budget
-from qstream.jobs.requests import Request
+from qstream.jobs.requests import Entries, Request
 from qstream.quantum.backend import Backend, Job, Outcomes, SimulatedBackend, Tariff
+from qstream.quantum.dealer import Dealer
+from qstream.quantum.health import Survey
+from qstream.readout.base import Answer
 
 _PIECE_ENTRIES = 20_000
 
@@ -18,21 +25,49 @@ class JobFailedError(QstreamError):
     """A job ended with no outcomes. Its states can go into another."""
 
 
-class Runner(ABC):
-    """Starts jobs and collects them.
+@dataclass(frozen=True)
+class Order:
+    """A job before its entries are gathered and dealt to the patches, which a worker does."""
 
-    Args:
-        backend: Plans the jobs.
-        run_id: Goes into their tags.
-        seed: Of the run.
-        jobs: Of earlier attempts. The attribute counts on.
-        qpu_seconds: Likewise: billed on hardware, and modelled on a simulator.
+    dealer: Dealer
+    tag: str
+    seed: int
+    shots: int
+    parts: list[tuple[Any, slice]]  # each request's `Entries`, which are `Held` on the client, and its run of them
+
+    def plan(self) -> tuple[Job, NDArray[np.int32]]:
+        """The job, and for each of its entries the state's place in its group."""
+        entries = Entries.concat([whole[part] for whole, part in self.parts])
+        facts: Any = {"tag": self.tag, "seed": self.seed, "shots": self.shots, "read_in": entries.read_in}
+        return self.dealer.plan(entries.context, entries.value, entries.avoid, **facts), entries.states
+
+
+@dataclass(frozen=True)
+class Returned:
+    """What a job has given."""
+
+    answers: Held[Answer]  # for all of its entries, in order
+    survey: Survey
+
+
+def answered(dealer: Dealer, job: Job, states: NDArray[np.int32], outcomes: Outcomes) -> tuple[Answer, Survey]:
+    """On a worker: the fields of `Returned`. No prepared value is in them."""
+    return Answer(states, dealer.patches_of(job), outcomes, job.read_in), dealer.survey(job, outcomes)
+
+
+class Runner(ABC):
+    """Starts jobs on a `backend` and collects them. The `run_id` goes into their tags.
+
+    Attributes:
+        jobs: How many have run, those of earlier attempts included.
+        qpu_seconds: Their time: billed on hardware, and modelled on a simulator.
+        copies: The copies of states that they have measured, or are measuring.
     """
 
-    def __init__(self, backend: Backend, run_id: str, seed: int, jobs: int, qpu_seconds: float) -> None:
-        self.backend, self._run_id, self._seed = backend, run_id, seed
-        self.jobs, self.qpu_seconds = jobs, qpu_seconds
-        self._next_number = jobs
+    def __init__(self, context: StreamContext, backend: Backend, run_id: str) -> None:
+        self._context, self.backend, self._run_id = context, backend, run_id
+        self.jobs, self.qpu_seconds, self.copies = 0, 0.0, 0
+        self._next_number = 0
 
     @property
     def tariff(self) -> Tariff:
@@ -44,19 +79,11 @@ class Runner(ABC):
         """How many jobs may be in flight."""
 
     @abstractmethod
-    async def start(self, job: Job, requests: list[Request]) -> Awaitable[Outcomes]:
-        """Send the `job` that holds these `requests`. Once it is on its way, return what gives its outcomes."""
-
-    def plan(self, requests: list[Request], shots: int) -> Job:
-        """The next job, with the requests' entries in their order and `shots` shots of each."""
-        arrays = (np.concatenate([getattr(r, name) for r in requests]) for name in ("context", "value", "avoid"))
-        seed = int(np.random.SeedSequence([self._seed, self._next_number]).generate_state(1)[0])
-        read_in = None if requests[0].read_in is None else np.concatenate([r.read_in for r in requests])
-        tag = f"qstream-{self._run_id}-{self._next_number}"
-        return self.backend.plan(*arrays, tag=tag, seed=seed, shots=shots, read_in=read_in)
+    async def start(self, requests: list[Request], shots: int) -> Awaitable[Returned]:
+        """Send a job with these `requests` and `shots`. Once it is on its way, return what waits for its end."""
 
     def trial_entries(self, shots: int) -> int | None:
-        """The size of the next job, with `shots` shots an entry, while small ones find out the prices; else None."""
+        """The size of the next job, with `shots` shots per entry, while small ones find out the prices; else None."""
         return None
 
     def piece_entries(self, shots: int) -> int:
@@ -64,7 +91,7 @@ class Runner(ABC):
         return _PIECE_ENTRIES
 
     def budget(self, shots: int) -> Budget | None:
-        """The means of a job with so many shots an entry, or None where jobs are free."""
+        """The QPU time that is left for a job with so many `shots` per entry, or None where jobs are free."""
         return None
 
     def budget_error(self, needed_s: float) -> QstreamError:
@@ -75,7 +102,7 @@ class Runner(ABC):
         """Whether a job has ended whose bill should come soon."""
         return False
 
-    def resume(self) -> Iterator[tuple[Job, list[Request], Awaitable[Outcomes]]]:
+    def resume(self) -> Iterator[tuple[list[Request], Awaitable[Returned]]]:
         """The jobs of earlier attempts that unstored groups still need."""
         return iter(())
 
@@ -84,7 +111,7 @@ class Runner(ABC):
         return 0.0
 
     def open_jobs(self) -> int:
-        """Jobs that would outlive this process."""
+        """How many jobs would outlive this process."""
         return 0
 
     def waiting_for(self) -> str:
@@ -94,26 +121,36 @@ class Runner(ABC):
     async def settle(self) -> None:  # noqa: B027
         """Wait until the usage of the finished jobs is known."""
 
+    def _order(self, requests: list[Request], shots: int) -> Order:
+        number, self._next_number = self._next_number, self._next_number + 1
+        seed = int(np.random.SeedSequence([self._context.settings.seed, number]).generate_state(1)[0])
+        parts = [(request.entries, slice(request.start, request.stop)) for request in requests]
+        self.copies += sum(map(len, requests)) * shots
+        return Order(self.backend.dealer(), f"qstream-{self._run_id}-{number}", seed, shots, parts)
+
 
 class SimulatedRunner(Runner):
-    """Runs jobs on `cluster`. For `backend`, `run_id`, `seed`, `jobs` and `qpu_seconds` see `Runner`."""
+    """Runs jobs on the workers. `totals` are those of earlier attempts. For the other arguments see `Runner`."""
 
-    def __init__(
-        self, backend: SimulatedBackend, cluster: Cluster, run_id: str, seed: int, jobs: int, qpu_seconds: float
-    ) -> None:
-        super().__init__(backend, run_id, seed, jobs, qpu_seconds)
-        self._simulator, self._cluster = backend, cluster
+    def __init__(self, context: StreamContext, backend: SimulatedBackend, run_id: str, totals: Any) -> None:
+        super().__init__(context, backend, run_id)
+        self.jobs, self.qpu_seconds, self.copies = totals["jobs"], totals["qpu_seconds"], totals["shots"]
+        self._next_number, self._sampler = self.jobs, context.workers.send(backend.sampler())
 
     def slots(self) -> int:
-        return self._cluster.threads + 1
+        return self._context.workers.threads + 1
 
-    async def start(self, job: Job, requests: list[Request]) -> Awaitable[Outcomes]:
-        self._next_number += 1
-        return self._run(job)
+    async def start(self, requests: list[Request], shots: int) -> Awaitable[Returned]:
+        return self._context.tasks.spawn(self._run(self._order(requests, shots)))
 
-    async def _run(self, job: Job) -> Outcomes:
-        # Ahead of encoding, so that what is begun gets finished.
-        outcomes = await self._cluster.compute("measure", self._simulator.task(job), priority=2)
+    async def _run(self, order: Order) -> Returned:
+        # It goes ahead of encoding, so that what is begun gets finished.
+        answers, survey = await self._context.workers.hold("measure", _simulate, self._sampler, order, priority=2)
         self.jobs += 1
-        self.qpu_seconds += self.backend.modelled_seconds(job)
-        return outcomes
+        self.qpu_seconds += self.tariff.seconds(survey.rows, survey.shots)
+        return Returned(answers, survey)
+
+
+def _simulate(sampler: Callable[[Job], Outcomes], order: Order) -> tuple[Answer, Survey]:
+    job, states = order.plan()
+    return answered(order.dealer, job, states, sampler(job))

@@ -1,99 +1,119 @@
-"""States back to events: the client asks for measurements, and a worker corrects, checks, unpacks and describes."""
+"""One round of reading a group: the client asks for measurements, and a worker hears the answers."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qstream.cluster.client import Cluster
-from qstream.cluster.shared import Shared
-from qstream.events.batch import EventBatch, Status
-from qstream.flow.credits import Credits
-from qstream.groups import Decoded, Encoded, Measured
+from qstream.cluster.held import Held
+from qstream.flow.context import StreamContext
+from qstream.groups import Encoded, Group
 from qstream.jobs.queue import JobQueue
-from qstream.jobs.requests import Request
-from qstream.payload import Layout
-from qstream.payload.frames import join_frames, touched_events
-from qstream.quantum.backend import Backend
-from qstream.readout.base import Answer, Integers, Question, Reader, Readout, frame_capacity
+from qstream.jobs.requests import Entries, Request
+from qstream.readout.base import Answer, Outline, Reader, Readout, States
+from qstream.readout.scheme import Scheme
 
-Describe = Callable[[EventBatch], NDArray[np.float32]]
+Finish = Callable[[States, Reader], Any]  # runs on the worker whose reader is done
 
 
-def unpack_events(reader: Reader, described: EventBatch, lengths: Integers, layout: Layout) -> EventBatch:
-    """The events that a reader's frames hold. `described` has what travels classically, and no sensors."""
-    lost = touched_events(lengths, frame_capacity(reader.briefing.qubits), ~reader.exact)
-    reason = f"a frame's checksum still failed after {reader.rounds.max(initial=0)} rounds: try more --shots"
-    bits = join_frames(reader.bits, reader.briefing.lengths)
-    return layout.unpack(described.mark(lost, Status.CORRUPT, reason), bits, lengths)
+@dataclass(frozen=True)
+class Reading:
+    """A group on its way through the rounds."""
+
+    encoded: Encoded  # with its parity
+    reader: Held[Reader] | None  # None once it is done
+    wanted: Request | None = None  # what the reader asks for in this round
+    round: int = 0
+    paid: list[Request] = field(default_factory=list)  # the requests of this round that an earlier attempt has sent
+    new: list[Request] = field(default_factory=list)  # the others
+    result: Any = None  # of `Finish`
+
+    @property
+    def done(self) -> bool:
+        return self.reader is None
 
 
-def worst_errors(decoded: EventBatch, original: EventBatch) -> dict[str, float]:
-    """The largest distance, time difference and relative charge difference of any sensor that came back."""
-    sent = original.take(decoded.ok)
-    distance = np.sqrt((decoded.x - sent.x) ** 2 + (decoded.y - sent.y) ** 2 + (decoded.z - sent.z) ** 2)
-    delay = np.abs(decoded.time - sent.time)
-    if decoded.first_time is not None:
-        delay = np.maximum(delay, np.abs(decoded.first_time - sent.earliest))
-    charge = np.abs(decoded.charge - sent.charge) / np.where(sent.charge > 0, sent.charge, np.inf)
-    errors = {"max_position_error_m": distance, "max_time_error_ns": delay, "max_charge_error": charge}
-    return {name: float(values.max(initial=0)) for name, values in errors.items()}
+class Rounds:
+    """The steps of the loop in graph.py.
+
+    Args:
+        context: The stream's.
+        queue: Makes the jobs.
+        readout: Adds the parity, makes the readers, and learns from what they hear.
+        finish: Gives, for a group, the call that turns its finished reader into `Reading.result`.
+    """
+
+    def __init__(
+        self, context: StreamContext, queue: JobQueue, readout: Readout, finish: Callable[[Group], Finish]
+    ) -> None:
+        self._context, self._queue, self._readout, self._finish = context, queue, readout, finish
+
+    async def begin(self, encoded: Encoded) -> Reading:
+        """Add parity for this chip and its prices, and brief a reader."""
+        group, readout = encoded.group, self._readout
+        if not encoded.protected:
+            await self._queue.may_add_parity(encoded.count * readout.entries_per_state)
+        facts = self._context.scheme, readout, encoded.states, encoded.protected, group.bits, group.first_frame
+        held, outline = await self._context.workers.hold("parity", _begin, *facts, priority=2)
+        readout.expect(outline)
+        wanted = Request(group.number, 0, held.item(2), 0, outline.entries, outline.spare, outline.spare_at)
+        return Reading(Encoded(group, held.item(0), outline.states + outline.parity, True), held.item(1), wanted)
+
+    async def ask(self, reading: Reading) -> Reading:
+        """Cut the reader's question into requests. What an earlier attempt has paid for is not asked for again."""
+        group, wanted = reading.encoded.group, reading.wanted
+        paid = self._queue.earlier(group.number, reading.round)
+        if wanted and paid:
+            wanted = None if reading.round else await self._without(wanted, paid)
+        return replace(reading, paid=paid, new=self._queue.pieces(wanted) if wanted else [])
+
+    def hand_in(self, reading: Reading) -> list[Request]:
+        """The new requests. A group counts as being measured only from now, so that no job is cut just before them."""
+        if not reading.round:
+            self._context.credits.advance(reading.encoded.group)
+        return reading.new
+
+    async def hear(self, reading: Reading) -> Reading:
+        """Wait for the answers, and let the reader decode. It is then done, or has a further question."""
+        workers, group = self._context.workers, reading.encoded.group
+        answers = [answer for request in reading.paid + reading.new if (answer := await request.answer)]
+        facts = reading.reader, answers, self._readout, reading.encoded.states, self._finish(group)
+        result, further, evidence = await workers.compute("decode", _hear, *facts, priority=3)
+        if evidence is not None:
+            self._readout.learn(evidence, self._queue.runner.backend)
+        if further is None:
+            self._context.credits.advance(group)
+            return Reading(reading.encoded, None, round=reading.round, result=result)
+        held, number = workers.send((result, further)), reading.round + 1
+        wanted = Request(group.number, number, held.item(1), 0, len(further.states))
+        return Reading(reading.encoded, held.item(0), wanted, number)
+
+    async def _without(self, wanted: Request, paid: list[Request]) -> Request:
+        workers = self._context.workers
+        entries = await workers.fetch(wanted.entries)
+        sent = [(await workers.fetch(request.entries)).states[request.start : request.stop] for request in paid]
+        left = ~np.isin(entries.states, np.concatenate(sent))
+        spare = int(left[len(left) - wanted.spare :].sum())
+        return Request(wanted.group, 0, workers.send(entries[left]), 0, int(left.sum()), spare, wanted.spare_at)
 
 
-def _finish(
-    original: EventBatch, lengths: Integers, layout: Shared[Layout], describe: Shared[Describe], reader: Reader
-) -> Measured:
-    events = unpack_events(reader, original.without_entries(), lengths, layout.get())
-    features, errors = describe.get()(events), worst_errors(events, original)
-    return Measured(events, features, reader.exact, reader.rounds, reader.histograms(), errors)
+def _begin(
+    scheme: Scheme, readout: Readout, states: States, protected: bool, bits: int, first_frame: int
+) -> tuple[tuple[States, Reader, Entries | None], Outline]:
+    states = states if protected else readout.protect(states)
+    reader = scheme.reader(readout, states, bits, first_frame)
+    entries = Entries.of(reader.question, states) if reader.question else None
+    return (states, reader, entries), reader.outline()
 
 
 def _hear(
-    reader: Reader, answers: list[Answer], readout: Readout, finish: Callable[[Reader], Measured]
-) -> tuple[Reader | Measured, Any]:
-    evidence = reader.hear(answers, readout) if reader.question else None
-    return (reader if reader.question else finish(reader)), evidence
-
-
-@dataclass
-class Decoding:
-    cluster: Cluster
-    credits: Credits
-    queue: JobQueue
-    backend: Backend
-    readout: Readout
-    layout: Shared[Layout]
-    describe: Shared[Describe]
-    qubits: int
-
-    async def read_back(self, encoded: Encoded) -> Decoded:
-        group, states = encoded.group, encoded.states
-        self.credits.advance(group)
-        reader = self.readout.reader_of(states, group.frame_lengths(self.qubits), group.first_frame, self.qubits)
-        finish = partial(_finish, group.original, group.lengths, self.layout, self.describe)
-        earlier = self.queue.earlier(group.number)
-        number = 0  # of the round
-        while True:
-            requests = [request for request in earlier if request.round == number]
-            # What an earlier attempt has paid for is not asked for again.
-            if reader.question and not (number and requests):
-                question = _without(reader.question, requests)
-                requests += await self.queue.ask(Request.of(group.number, number, question, states))
-            answers = [await request.answer for request in requests]
-            call = partial(_hear, reader, answers, self.readout, finish)
-            result, evidence = await self.cluster.compute("decode", call, priority=3)
-            if evidence is not None:
-                self.readout.learn(evidence, self.backend)
-            if isinstance(result, Measured):
-                self.credits.advance(group)
-                return Decoded(group, states, result)
-            reader, number = result, number + 1
-
-
-def _without(question: Question, sent: list[Request]) -> Question:
-    if not sent:
-        return question
-    return question.part(~np.isin(question.states, np.concatenate([request.states for request in sent])))
+    reader: Reader, answers: list[tuple[Answer, slice]], readout: Readout, states: States, finish: Finish
+) -> tuple[Any, Entries | None, Any]:
+    """Returns the result and None, or else the reader and its next entries; and last the round's evidence."""
+    reader = copy.deepcopy(reader)  # The task may be repeated with the same argument.
+    evidence = reader.hear([whole.part(part) for whole, part in answers], readout) if reader.question else None
+    if reader.question:
+        return reader, Entries.of(reader.question, states), evidence
+    return finish(states, reader), None, evidence

@@ -79,19 +79,23 @@ def join_frames(bits: NDArray[np.int8], lengths: Integers) -> Bits:
     return (np.concatenate([bits[:0], *pieces]) > 0).astype(np.uint8)
 
 
-def touched_events(event_lengths: Integers, capacity: int, frames: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def touched_events(
+    event_lengths: Integers, capacity: int, frames: NDArray[np.bool_], starts: Integers | None = None
+) -> NDArray[np.bool_]:
     """Which events some frames hold.
 
     Args:
         event_lengths: The payload bits of each event.
         capacity: The payload bits of a full frame.
         frames: A mask of the frames.
+        starts: The first bit of each event, if they do not lie end to end.
 
     Returns:
         A mask of the events that have a bit in any of the marked frames.
     """
-    edges, marked_before = offsets_of(event_lengths), offsets_of(frames)
-    return (event_lengths > 0) & (marked_before[-(-edges[1:] // capacity)] > marked_before[edges[:-1] // capacity])
+    starts, marked_before = offsets_of(event_lengths)[:-1] if starts is None else starts, offsets_of(frames)
+    ends = starts + event_lengths
+    return (event_lengths > 0) & (marked_before[-(-ends // capacity)] > marked_before[starts // capacity])
 
 
 def _checksums(bodies: NDArray[np.integer], numbers: Integers) -> Bits:

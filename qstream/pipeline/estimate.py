@@ -9,11 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qstream.codec import EFFORTS, check_qubits, frame_bits, typical_frame
 from qstream.errors import InputError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
-from qstream.groups import Position
+from qstream.groups import Contents, Position
 from qstream.jobs.cost import estimate_cost
 from qstream.jobs.earlier_bills import read_bills
 from qstream.jobs.tariff import DOLLARS_PER_MINUTE, EXPENSIVE_ROW_S, Prices
@@ -21,13 +23,14 @@ from qstream.payload import Layout, open_layout
 from qstream.payload.frames import CHECKSUM_BITS
 from qstream.quantum.backend import Backend
 from qstream.quantum.backends import open_backend
-from qstream.readout.base import Readout, frame_capacity
+from qstream.readout.base import Readout
 from qstream.readout.choice import open_readout
+from qstream.readout.scheme import Scheme
 from qstream.settings import Settings
+from qstream.snapshot import FORMAT_VERSION
 from qstream.write.detector import search_for_sensors
-from qstream.write.encoding import encode_frames
 from qstream.write.intake import Intake, Limits
-from qstream.write.packing import GROUPS_PER_ARRIVAL, Packed, bits_per_entry, full_group_bits, pack_events
+from qstream.write.packing import GROUPS_PER_ARRIVAL, GroupSizes, pack_events, read_parts
 
 _SAMPLE_CPU_S, _MOST_SAMPLED_FRAMES = 5.0, 100
 _TRUSTED_GROWTH = 4  # bills settle what a row costs in jobs up to so many times their size
@@ -73,7 +76,7 @@ def estimate_run(
         readout = open_readout(settings.readout or settings.usual_readout, backend, settings.shots)
         billed = read_bills(bills, backend) if bills else []
         layout = open_layout(settings.payload, geometry, found=search_for_sensors(feed, geometry, settings))
-        survey = _survey(_groups(feed, layout, settings, readout, backend), settings, readout)
+        survey = _survey(_groups(feed, layout, settings, readout, backend), settings)
 
     tariff, group_states = Prices(backend.tariff, billed).tariff, survey.states // max(survey.groups, 1)
     cost_of = partial(estimate_cost, readout, backend, group_states=group_states, job_entries=settings.batch_states)
@@ -111,35 +114,37 @@ def estimate_run(
     }
 
 
-def _groups(feed: Feed, layout: Layout, settings: Settings, readout: Readout, backend: Backend) -> Iterator[Packed]:
+def _groups(feed: Feed, layout: Layout, settings: Settings, readout: Readout, backend: Backend) -> Iterator[Contents]:
     """As a replay would cut them."""
-    group_bits, first_bits = full_group_bits(settings.qubits, settings.effort, readout), 0
-    if settings.paid:
-        entries = Prices(backend.tariff).first_rows(readout.shots) * backend.entries_per_row()
-        first_bits = int(min(entries, settings.batch_states or entries) * bits_per_entry(settings.qubits, readout))
-    limits = Limits(GROUPS_PER_ARRIVAL * group_bits, math.inf, settings.events)
+    entries = Prices(backend.tariff).first_rows(readout.shots) * backend.entries_per_row() if settings.paid else 0
+    first_entries = min(entries, settings.batch_states or entries)
+    sizes = GroupSizes.of(Scheme.of(settings, FORMAT_VERSION), readout.entries_per_state, first_entries)
+    limits = Limits.of(replace(settings, rate=None), GROUPS_PER_ARRIVAL * sizes.full, math.inf)
     for arrival in Intake(feed, limits, Position(), threading.Event()).arrivals():
-        yield from pack_events(arrival.events, layout, settings.selection, group_bits, first_bits)
-        first_bits = 0
+        hits, findings = read_parts(arrival.parts)
+        feed.note(findings)
+        yield from pack_events(hits, layout, settings, sizes)
+        sizes = GroupSizes(sizes.full)
 
 
-def _survey(groups: Iterator[Packed], settings: Settings, readout: Readout) -> _Survey:
+def _survey(groups: Iterator[Contents], settings: Settings) -> _Survey:
     """An effort that takes long over one frame is judged from `fast`."""
-    qubits, capacity, survey = settings.qubits, frame_capacity(settings.qubits), _Survey()
+    qubits, survey = settings.qubits, _Survey()
     effort = settings.effort if typical_frame(qubits, settings.effort)[1] <= _SAMPLE_CPU_S else "fast"
+    scheme = Scheme.of(replace(settings, effort=effort), FORMAT_VERSION)
     most_frames = min(max(int(_SAMPLE_CPU_S / typical_frame(qubits, effort)[1]), 1), _MOST_SAMPLED_FRAMES)
     sampled_bits = sampled_states = 0
     for group in groups:
         bits = int(group.lengths.sum())
-        if taken := min(bits, (most_frames - survey.sampled_frames) * capacity):
-            states = encode_frames(group.payload, taken, survey.frames, qubits, effort, settings.seed, readout.only_s0)
+        if taken := min(bits, (most_frames - survey.sampled_frames) * scheme.capacity):
+            states = scheme.encode(np.unpackbits(group.payload, count=taken), survey.frames)
             survey.sampled_frames += len(states.counts)
             sampled_bits += taken + CHECKSUM_BITS * len(states.counts)
             sampled_states += len(states.value)
         survey.events += len(group.events)
         survey.encoded_events += int(group.events.ok.sum())
         survey.payload_bits += bits
-        survey.frames += math.ceil(bits / capacity)
+        survey.frames += scheme.frames_in(bits)
         survey.groups += bits > 0
     states_per_bit = sampled_states / max(sampled_bits, 1)
     states_per_bit *= typical_frame(qubits, settings.effort)[0] / typical_frame(qubits, effort)[0]

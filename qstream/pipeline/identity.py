@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from qstream.classify import Classifier
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.streams import UnseekableFeed
@@ -24,18 +25,13 @@ class Call:
     complete: bool  # whether that is all: an iterable's events and an own classifier's workings are not in it
 
     @classmethod
-    def of(
-        cls, settings: Settings, geometry: Geometry | None, feed: Feed, own_classifier: Any, model: str | None
-    ) -> "Call":
-        """It may read the whole feed. `model` is the digest of a `--model` file."""
-        fixed = settings.fixed() | {"geometry": geometry and geometry.digest}
-        fixed["classifier"] = None if own_classifier is None else type(own_classifier).__qualname__
-        if model:
-            fixed["model"] = model
+    def of(cls, settings: Settings, geometry: Geometry | None, feed: Feed, classifier: Classifier) -> "Call":
+        """It may read the whole feed."""
+        fixed = settings.fixed() | {"geometry": geometry and geometry.digest} | classifier.fixed
         if settings.readout not in (None, settings.usual_readout):
             fixed["readout"] = settings.readout
         identified = not isinstance(feed, UnseekableFeed) or feed.identified
-        return cls(fixed, feed.identity(), identified and own_classifier is None)
+        return cls(fixed, feed.identity(), identified and classifier.repeatable)
 
     def default_folder(self) -> Path:
         """The same call gets the same folder, and so resumes. One that cannot be told from others gets a new one."""

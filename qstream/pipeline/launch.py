@@ -5,28 +5,33 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from qstream.analyse.committing import Output
 from qstream.analyse.rescoring import compare_classifier
-from qstream.classify import open_classifier
+from qstream.classify import Classifier, open_classifier
 from qstream.cluster.client import Cluster
 from qstream.concurrency import SerialExecutor, in_thread
 from qstream.errors import InputError, QstreamError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.streams import UnseekableFeed
+from qstream.flow.context import StreamContext
+from qstream.flow.credits import Credits
+from qstream.notices import Notices
 from qstream.outputs.branch import Branch
 from qstream.outputs.outbox import Outbox
 from qstream.outputs.publishers import check_target
 from qstream.payload import Layout, open_layout
-from qstream.pipeline.assembly import assemble
+from qstream.pipeline.assembly import Equipment, assemble
 from qstream.pipeline.identity import Call
+from qstream.pipeline.lifecycle import Lifecycle
 from qstream.quantum.backend import Backend, Hardware
 from qstream.readout.base import Readout
+from qstream.readout.scheme import Scheme
 from qstream.settings import Settings
 from qstream.snapshot import FORMAT_VERSION, Snapshot
 from qstream.storage.folder import RunFolder
@@ -48,6 +53,7 @@ class Hooks:
     branch: Callable[[Any], Any] | None = None  # gets the streamz stream of committed rows
     warn: Callable[[str], None] = log.warning  # gets what could not be checked about the call
     security: Any = None  # a `distributed.Security` for `settings.scheduler`, in the place of the TLS files
+    notices: Notices = field(default_factory=Notices)  # the run's warnings, which the feed was opened with
 
 
 async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hooks: Hooks) -> dict[str, Any]:
@@ -68,19 +74,23 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
             check_target(settings.publish)
             if settings.publish != "-" and settings.publish.rstrip("/") == feed.name:
                 raise InputError(f"--publish {feed.name} is the feed, so every row would come back: name another topic")
-        classifier = open_classifier(hooks.classifier, settings.model, feed.notices)
+        classifier = open_classifier(settings, hooks.classifier, hooks.notices)
         branch = (
             opened.enter_context(closing(await in_thread(Branch, hooks.branch))) if hooks.branch is not None else None
         )
-        call = await in_thread(Call.of, settings, geometry, feed, hooks.classifier, classifier.identity)
+        call = await in_thread(Call.of, settings, geometry, feed, classifier)
         folder = opened.enter_context(closing(RunFolder(settings.out or call.default_folder())))
         call = call.in_folder(folder, settings)
         stored, resumes = folder.stored_events(), bool(settings.out or call.complete)
-        if summary := await in_thread(_finished_before, folder, call, feed, settings, hooks):
+        if summary := await in_thread(_finished_before, folder, call, feed, classifier, settings, hooks):
             await _catch_up(settings, folder, branch, opened, hooks.stop, finished=True)
             if branch:
                 await in_thread(branch.finish)
             return summary | {"out": str(folder.path)}
+
+        if stored:
+            folder.journal.upgrade()
+            classifier.restore(folder.journal.classifier_state() or b"")
 
         def show(snapshot: Snapshot) -> None:
             hooks.show(snapshot)
@@ -98,22 +108,19 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
 
         layout = await in_thread(_begin, folder, call, feed, geometry, settings)
         log.info("Run folder: %s%s", folder.path, f" (resuming after {stored:,} events)" if stored else "")
-        store = opened.enter_context(
-            closing(Store(folder, settings.qubits, layout.geometry_bits, feed.notices, feed.unreadable))
-        )
-        if state := folder.journal.classifier_state():
-            classifier.restore(state)
+        store = opened.enter_context(closing(Store(folder, layout.geometry_bits, hooks.notices, feed.unreadable)))
         try:
             outputs = await _catch_up(settings, folder, branch, opened, hooks.stop, finished=False)
-            stream = await opened.enter_async_context(
-                assemble(
-                    settings, feed, layout, classifier, backend, readout, cluster, folder, store, outputs, hooks.stop
-                )
-            )
+            scheme = Scheme.of(replace(settings, readout=readout.name), folder.version)
+            credits = Credits(lambda: cluster.threads, store.position.events)
+            context = StreamContext(settings, scheme, cluster, credits, hooks.notices, hooks.stop)
+            opened.push_async_callback(context.close)
+            equipment = Equipment(feed, layout, backend, readout, classifier, store, outputs)
+            stream = Lifecycle(assemble(context, equipment), cluster, show)
             if hooks.serve:
                 opened.push_async_callback(in_thread, await in_thread(hooks.serve, lambda: stream.status.latest))
                 log.info("Dask dashboard: %s", cluster.dashboard_url)
-            summary = await stream.run(show)
+            summary = await stream.run()
             if branch:
                 await in_thread(branch.finish)
         except QstreamError as error:
@@ -125,13 +132,13 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
 
 
 def _finished_before(
-    folder: RunFolder, call: Call, feed: Feed, settings: Settings, hooks: Hooks
+    folder: RunFolder, call: Call, feed: Feed, classifier: Classifier, settings: Settings, hooks: Hooks
 ) -> dict[str, Any] | None:
     """Refuse a folder that holds another run. Returns the summary if this call has nothing to add to it."""
     folder.refuse_changes(call.settings, call.inputs)
     summary, stored = folder.finished_summary(), folder.stored_events()
-    if stored and hooks.classifier is not None:
-        compare_classifier(hooks.classifier, folder.path, hooks.warn)
+    if stored:
+        compare_classifier(classifier, folder.path, hooks.warn)
     if isinstance(feed, UnseekableFeed) and not feed.identified:
         if stored != settings.events:  # the stream compares the stored ones as it skips them, and more may follow
             return None

@@ -2,132 +2,131 @@
 
 import asyncio
 import itertools
-import threading
+import logging
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
 from qstream.cluster.client import Cluster
-from qstream.concurrency import TICK_S, SerialExecutor, Supervisor, in_thread
+from qstream.concurrency import TICK_S, in_thread
 from qstream.errors import QstreamError
-from qstream.feeds.base import Feed
-from qstream.flow.credits import Credits
-from qstream.groups import Encoded
-from qstream.jobs.queue import JobQueue
-from qstream.jobs.runners import Runner
 from qstream.pipeline.graph import Graph
 from qstream.pipeline.monitor import SAMPLE_EVERY_S
+from qstream.pipeline.stages import Stages
 from qstream.pipeline.status import Status
-from qstream.quantum.backend import Hardware
 from qstream.snapshot import Snapshot
-from qstream.storage.store import Store
-from qstream.write.intake import Intake
 
 _DESCRIBE_EVERY = 4  # samples
 _NO_WORKER_GRACE_S = 2.0  # after a request to stop
 Show = Callable[[Snapshot], None]
 
 
-@dataclass
 class Lifecycle:
-    graph: Graph
-    kept: list[Encoded]  # by the journal, from an earlier attempt
-    feed: Feed
-    intake: Intake
-    credits: Credits
-    queue: JobQueue
-    runner: Runner
-    cluster: Cluster
-    store: Store
-    status: Status
-    tasks: Supervisor
-    lanes: dict[str, SerialExecutor]
-    stop: threading.Event
-    _feed_error: Exception | None = None
+    """Runs these `stages` on this `cluster`, and calls `show` with a snapshot twice a second."""
 
-    async def run(self, show: Show) -> dict[str, Any]:
+    def __init__(self, stages: Stages, cluster: Cluster, show: Show) -> None:
+        self._stages, self._cluster, self._show = stages, cluster, show
+        self._context, self._credits, self._disk = (
+            stages.context,
+            stages.context.credits,
+            stages.context.threads["store"],
+        )
+        self.status = Status(stages, cluster)
+        self._feed_error: Exception | None = None
+
+    async def run(self) -> dict[str, Any]:
         """The summary, of a finished or an interrupted run."""
-        tasks = self.tasks
+        store, measuring = self._stages.store, self._stages.measuring
         try:
-            try:
-                self.queue.resume()
-                tasks.spawn(self.cluster.watch())
-                tasks.spawn(self._report(show))
-                ending: asyncio.Future[Any] = tasks.spawn(self._end())
-                tasks.spawn(self._pump())
-                await asyncio.wait([ending, tasks.failure], return_when=asyncio.FIRST_COMPLETED)
-                if tasks.failure.done():
-                    raise tasks.failure.result()
-                ending.result()
-            finally:
-                await tasks.close()
+            await self._stream()
         except BaseException as error:
-            with suppress(QstreamError):  # the disk may be what failed
-                await self.lanes["store"](int)  # a commit that has begun counts
+            with suppress(QstreamError):  # The disk may be what failed.
+                await self._disk(int)  # A commit that has begun counts.
                 state = "interrupted" if isinstance(error, asyncio.CancelledError) else "failed"
-                await self._describe(self.status.snapshot(state, str(error)), show)
+                await self._describe(self.status.snapshot(state, str(error)))
             raise
-        finished = self.intake.exhausted and self._drained()
-        await self.lanes["store"](self.store.tidy)
-        await in_thread(self.feed.confirm)
-        summary = await self._describe(self.status.snapshot("finished" if finished else "interrupted"), show)
+        finally:
+            if measuring and (left := measuring.runner.open_jobs()):
+                logging.getLogger("qstream").warning(
+                    "%d job(s) stay queued on %s. The same call collects them; `qstream cancel %s` cancels them",
+                    *(left, measuring.runner.backend.name, store.folder.path),
+                )
+        finished = self._stages.source.intake.exhausted and self._drained()
+        await self._disk(store.tidy)
+        await in_thread(self._stages.feed.confirm)
+        summary = await self._describe(self.status.snapshot("finished" if finished else "interrupted"))
         if finished:
-            await self.lanes["store"](self.store.mark_finished, summary)
+            await self._disk(store.mark_finished, summary)
         return summary
 
-    async def _pump(self) -> None:
-        if self.kept:
-            self.status.start_clock()
-        while self.kept:
-            encoded = self.kept.pop(0)
-            self.credits.enter(encoded.group)  # it had its credit in the earlier attempt
-            await self.graph.groups.emit(encoded)
-        arrivals = self.intake.arrivals()
+    async def _stream(self) -> None:
+        tasks, graph = self._context.tasks, Graph(self._stages, self.status)
         try:
-            while arrival := await self.lanes["read"](next, arrivals, None):
-                await self.credits.begin_packing()
-                await self.graph.arrivals.emit(arrival)
-        except Exception as error:  # what was read before it is still drained
+            tasks.spawn(self._cluster.watch())
+            tasks.spawn(self._report())
+            ending: asyncio.Future[Any] = tasks.spawn(self._end())
+            tasks.spawn(self._pump(graph))
+            await asyncio.wait([ending, tasks.failure], return_when=asyncio.FIRST_COMPLETED)
+            if tasks.failure.done():
+                raise tasks.failure.result()
+            ending.result()
+        finally:
+            await tasks.close()
+            graph.close()
+
+    async def _pump(self, graph: Graph) -> None:
+        if kept := self._stages.kept:
+            self.status.start_clock()
+        while kept:
+            self._credits.enter(kept[0].group)  # It had its credit in the earlier attempt.
+            await graph.kept.emit(kept.pop(0))
+        arrivals = self._stages.source.arrivals()
+        try:
+            while arrival := await self._context.threads["read"](next, arrivals, None):
+                await self._credits.begin_packing()
+                await graph.arrivals.emit(arrival)
+        except Exception as error:  # What was read before it is still drained.
             self._feed_error = error
-        self.credits.feed_ended = True
+        self._credits.feed_ended = True
 
     async def _end(self) -> None:
-        credits, queue, served_at = self.credits, self.queue, monotonic()
+        credits, stop, measuring, served_at = self._credits, self._context.stop, self._stages.measuring, monotonic()
         while not self._drained():
-            if not self.stop.is_set() or self.cluster.workers or self.cluster.starting:
+            if not stop.is_set() or self._cluster.workers or self._cluster.starting:
                 served_at = monotonic()
             elif monotonic() - served_at > _NO_WORKER_GRACE_S and self._nothing_to_store():
-                return  # nothing could drain, and a resumed run reads these events again
-            if self.stop.is_set() and isinstance(self.runner.backend, Hardware):
+                return  # Nothing could drain, and a resumed run reads these events again.
+            if measuring and measuring.journalled and stop.is_set():
                 # A queue can last hours, so there is no drain: the journal lets the next attempt collect the jobs.
-                queue.stop_submitting()
+                measuring.queue.stop_submitting()
                 if (credits.closed or credits.full) and not credits.groups_in("encode") and self._nothing_to_store():
                     return
-            elif queue.halted_by and not queue.in_flight and queue.all_groups_wait() and self._nothing_to_store():
-                await self.runner.settle()
-                raise queue.halted_by
-            await asyncio.sleep(2 * TICK_S)
-        await self.runner.settle()
+            elif measuring and (error := measuring.queue.halted()) and self._nothing_to_store():
+                await measuring.runner.settle()
+                raise error
+            await asyncio.sleep(TICK_S)
+        if measuring:
+            await measuring.runner.settle()
         if self._feed_error:
             raise self._feed_error
 
     def _drained(self) -> bool:
-        return self.credits.closed and not self.credits.stage_of
+        return self._credits.closed and not self._credits.stage_of
 
     def _nothing_to_store(self) -> bool:
-        return self.credits.oldest_stage() not in ("classify", "store")
+        return self._credits.oldest_stage() not in ("classify", "store")
 
-    async def _report(self, show: Show) -> None:
+    async def _report(self) -> None:
         for sample in itertools.count():
-            snapshot = self.status.snapshot("draining" if self.stop.is_set() or self.credits.closed else "running")
+            draining = self._context.stop.is_set() or self._credits.closed
+            snapshot = self.status.snapshot("draining" if draining else "running")
             if sample % _DESCRIBE_EVERY:
-                show(snapshot)
+                self._show(snapshot)
             else:
-                await self._describe(snapshot, show)
+                await self._describe(snapshot)
             await asyncio.sleep(SAMPLE_EVERY_S)
 
-    async def _describe(self, snapshot: Snapshot, show: Show) -> dict[str, Any]:
-        show(snapshot)
-        return await self.lanes["store"](self.store.describe, snapshot)
+    async def _describe(self, snapshot: Snapshot) -> dict[str, Any]:
+        self._show(snapshot)
+        return await self._disk(self._stages.store.describe, snapshot)

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qstream.events.batch import HIT_FIELDS, LABEL_NAMES
 from qstream.flow.credits import STAGES, Credits
-from qstream.groups import Classified
+from qstream.groups import Commit
 from qstream.pipeline.rates import Rate
-from qstream.snapshot import SHOWN_SENSORS, Progress, Sample, Scores, ShownEvent, Snapshot, Stage, Totals
-from qstream.storage.tables import predictions
+from qstream.snapshot import Progress, Sample, Scores, Snapshot, Stage, Totals
 
 SAMPLE_EVERY_S = 0.5
 _HISTORY_POINTS = 300
@@ -20,7 +18,8 @@ _LATENCY_EVENTS = 20_000
 class Monitor:
     """Adds rates, latencies and a history to the facts that it is given."""
 
-    def __init__(self, credits: Credits, history: list[Sample], earlier_s: float, scores: Scores) -> None:
+    def __init__(self, credits: Credits, earlier: Snapshot | None, earlier_s: float, scores: Scores) -> None:
+        history = earlier["history"] if earlier else []
         self._credits, self._history = credits, history
         # `elapsed_s` leaves out what earlier attempts waited after their last stored event, and the plots do not.
         self._waited_s = max(0.0, history[-1]["time_s"] - earlier_s) if history else 0.0
@@ -39,20 +38,17 @@ class Monitor:
         self._progress: Progress | None = None  # of frames, which is all that a large event shows
         self._history_step_s = 1.0
 
-    def stored(self, done: Classified) -> None:
+    def stored(self, commit: Commit) -> Commit:
+        """Note that the `commit` is on disk, and pass it on."""
         self._progress_at = time.monotonic()
-        latencies = self._progress_at - np.concatenate([decoded.group.read_at for decoded in done.groups])
+        latencies = self._progress_at - np.concatenate([group.read_at for group in commit.groups])
         self._latencies = np.concatenate([self._latencies, latencies])[-_LATENCY_EVENTS:]
         median, worst = np.percentile(self._latencies, [50, 99]).tolist()
         self._recent_latency_s = float(np.median(latencies))
-        self._latest = {
-            "latency_median_s": median,
-            "latency_p99_s": worst,
-            "scores": done.accuracy,
-            "event": _last_event(done) or self._latest["event"],
-        }
-        counts = np.concatenate([decoded.states.counts for decoded in done.groups])
-        self._states_per_frame = float(counts.mean()) if len(counts) else self._states_per_frame
+        self._latest = self._latest | {"latency_median_s": median, "latency_p99_s": worst} | commit.shown
+        states, frames = (sum(added[name] for added in commit.added) for name in ("states", "frames"))
+        self._states_per_frame = states / frames if frames else self._states_per_frame
+        return commit
 
     def snapshot(self, facts: dict[str, Any], events_read: int, busy_s: dict[str, float], stream_s: float) -> Snapshot:
         now, done = time.monotonic(), self._credits.done | {"read": events_read}
@@ -94,28 +90,3 @@ class Monitor:
             history = history[::2]
             self._history_step_s = run_s / len(history)
         self._history = history
-
-
-def _last_event(done: Classified) -> ShownEvent | None:
-    places = np.flatnonzero(done.events.ok)
-    if not len(places):
-        return None
-    place = int(places[-1])
-    decoded = done.events.slice(place, place + 1)
-    number = done.groups[0].group.number + place
-    group = next(decoded.group for decoded in reversed(done.groups) if decoded.group.number <= number)
-    original = group.original.slice(number - group.number, number - group.number + 1)
-    brightest = np.argsort(-decoded.charge, kind="stable")[:SHOWN_SENSORS]
-    hits: Any = [{name: getattr(e, name)[brightest].tolist() for name in HIT_FIELDS} for e in (original, decoded)]
-    score, label, prediction = done.track_scores[place], decoded.label[0], predictions(done.track_scores)[place]
-    return ShownEvent(
-        source=decoded.source[0],
-        event_id=int(decoded.event_id[0]),
-        source_id=decoded.source_id[0],
-        sensors=len(decoded.x),
-        label=LABEL_NAMES[label] if label >= 0 else None,
-        prediction=LABEL_NAMES[prediction] if prediction >= 0 else None,
-        track_score=None if np.isnan(score) else float(score),
-        original=hits[0],
-        decoded=hits[1],
-    )

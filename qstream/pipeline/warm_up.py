@@ -11,8 +11,9 @@ from qstream.events.geometry import Geometry
 from qstream.events.sensors import merge_sensors
 from qstream.payload import open_layout
 from qstream.readout.coded import compile_decoder
-from qstream.write.encoding import encode_frames
-from qstream.write.packing import pack_events
+from qstream.readout.scheme import Scheme
+from qstream.settings import Settings
+from qstream.write.payloads import to_bits
 
 
 def warm_up(place: int, qubits: int, effort: str) -> None:
@@ -20,13 +21,12 @@ def warm_up(place: int, qubits: int, effort: str) -> None:
     hits = EventBatch.build("", [0], [1], [1], [1], [1], None, [1])
 
     def encoder() -> None:
-        encode_frames(np.zeros(1, np.uint8), 8, 0, qubits, "balanced" if effort == "best" else effort, 0)
+        Scheme(qubits, "balanced" if effort == "best" else effort).encode(np.zeros(8, np.uint8), 0)
 
     def payload() -> None:
         layout = open_layout("compact", Geometry(np.eye(3)))
-        packed = pack_events(hits, layout, "none", 1000)[0]
-        bits = np.unpackbits(packed.payload, count=int(packed.lengths.sum()))
-        layout.unpack(packed.events.without_entries(), bits, packed.lengths)
+        events, bits, lengths = to_bits(hits, layout, Settings())
+        layout.unpack(events.without_entries(), bits, lengths)
 
     def features() -> None:
         open_classifier().describe(merge_sensors(hits))

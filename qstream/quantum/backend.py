@@ -6,12 +6,16 @@ A state is a `context` (beta + s * 3^n) and a `value` (z * 2^(n-1) + alpha). An 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qstream.snapshot import Chip
+
+if TYPE_CHECKING:
+    from qstream.quantum.dealer import Dealer
+    from qstream.quantum.health import Survey
 
 Outcomes = NDArray[np.uint16]  # shape (entries, shots)
 
@@ -66,11 +70,13 @@ class JobReport:
 
 
 class Backend(ABC):
-    """`plan` and `observe` are called from one thread at a time."""
+    """It lives on the client. What a worker needs of it is in its `dealer`."""
 
     name: str
     shots: int  # what a vote needs on this device, unless the user has chosen
     tariff: Tariff  # as modelled from the calibration
+    billed = False  # whether its time costs money
+    simulated: bool | None = None  # None where qstream cannot know
 
     @abstractmethod
     def most_entries(self, shots: int) -> int:
@@ -81,43 +87,12 @@ class Backend(ABC):
         """How many entries the chip measures at once: one on each healthy patch."""
 
     @abstractmethod
-    def plan(
-        self,
-        context: NDArray[np.int32],
-        value: NDArray[np.uint16],
-        avoid: NDArray[np.int16],
-        *,
-        tag: str,
-        seed: int,
-        shots: int | None = None,
-        read_in: NDArray[np.int32] | None = None,
-    ) -> Job:
-        """Spread entries over the healthy patches.
-
-        Args:
-            context: Of each entry's state, shape (entries,).
-            value: Likewise.
-            avoid: For each entry, a patch to keep away from, or -1.
-            tag: Names the job, uniquely.
-            seed: For the dealing, and for a simulator's outcomes.
-            shots: Of each entry, if not `self.shots`.
-            read_in: The context to measure each entry in, if not its own.
-
-        Returns:
-            A job with the entries in their order.
-        """
+    def dealer(self) -> "Dealer":
+        """What plans a job on the patches that are healthy now."""
 
     @abstractmethod
-    def patches_of(self, job: Job) -> NDArray[np.int16]:
-        """Each entry's patch in today's numbering, or -1 where a recalibration since the job's plan has dropped it."""
-
-    @abstractmethod
-    def modelled_seconds(self, job: Job) -> float:
-        """The QPU time that the device would bill, job overhead included."""
-
-    @abstractmethod
-    def observe(self, job: Job, outcomes: Outcomes) -> None:
-        """Learn each patch's health from how well the `outcomes` of a `job` agree with each other."""
+    def take_in(self, survey: "Survey") -> None:
+        """Learn each patch's health from the `survey` of a job."""
 
     @abstractmethod
     def chip(self) -> Chip:
@@ -125,14 +100,17 @@ class Backend(ABC):
 
 
 class SimulatedBackend(Backend):
+    simulated = True
+
     @abstractmethod
-    def task(self, job: Job) -> Callable[[], Outcomes]:
-        """A small, self-contained call that runs the job on any worker."""
+    def sampler(self) -> Callable[[Job], Outcomes]:
+        """A self-contained call that runs any of its jobs on any worker."""
 
 
 class Hardware(Backend):
     """A paid service. Calls block for a bounded time, may come from several threads, and raise `QstreamError`."""
 
+    billed, simulated = True, False
     instance: str  # who is billed, for people; holds no credentials
     jobs_in_flight: int
 

@@ -1,13 +1,14 @@
 """Judge patches by what they measure, never by what was prepared."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qstream.jit import kernel
 from qstream.quantum.backend import Job, Outcomes
-from qstream.quantum.layout import Patch, entries_by_patch, outcome_table
+from qstream.quantum.layout import Patch, count_rows, entries_by_patch, outcome_table
 
 MEMORY = 1000  # entries of a patch after which older evidence has faded to 1/e
 EVIDENCE = 100  # entries, or confirmed shots, of a patch before it is judged
@@ -16,6 +17,39 @@ LUCK = 3.0  # standard deviations by which a patch must fall short
 COMPARISON_MEMORY = 300  # the same as MEMORY, for comparisons with other patches, which are rarer
 FAR_BELOW = 0.25  # of the same share on the other patches
 CLEAR_SHARE = 0.3  # below this, the other patches set no standard
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one job shows of each patch, in a few numbers. The arrays have a row per patch."""
+
+    rows: int  # of the job
+    shots: int  # of each row
+    entries: NDArray[np.float64]  # that were looked at
+    agreement: NDArray[np.float64]  # of their shots with each other, summed
+    comparisons: NDArray[np.float64]  # with other patches: those made, and those that agreed
+    ones: NDArray[np.float64]  # as in `PatchHealth`
+
+    @classmethod
+    def of(cls, patches: Sequence[Patch], job: Job, outcomes: Outcomes) -> "Survey":
+        """Look at the `outcomes` of a `job` on a device with these `patches`. Its prepared values are not read."""
+        count, numbers = len(patches), {patch: number for number, patch in enumerate(patches)}
+        shapes: list[tuple[int, ...]] = [(count,), (count,), (count, 2), (count, 2, patches[0].size)]
+        survey = cls(count_rows(job), job.shots, *(np.zeros(shape) for shape in shapes))
+        if job.read_in is not None:  # in another context, shots disagree on a healthy patch too
+            return survey
+        # A retry repeats a state in neighbouring entries. Unrelated neighbours of one context hurt all patches alike.
+        pairs = np.flatnonzero((job.context[1:] == job.context[:-1]) & (job.patch[1:] != job.patch[:-1]))
+        agree = outcomes[pairs, 0] == outcomes[pairs + 1, 0]
+        for place, patch, entries in entries_by_patch(job):
+            number = numbers.get(patch)  # a job from before a recalibration may use other patches
+            if number is None:
+                continue
+            confirmed = agree[(job.patch[pairs] == place) | (job.patch[pairs + 1] == place)]
+            entries, readings = entries[-MEMORY:], np.argsort(outcome_table(patch.parents), axis=1)
+            survey.comparisons[number], survey.entries[number] = (len(confirmed), confirmed.sum()), len(entries)
+            survey.agreement[number] = _survey(outcomes, job.context, job.patch, entries, readings, survey.ones[number])
+        return survey
 
 
 class PatchHealth:
@@ -28,7 +62,6 @@ class PatchHealth:
             patches: The device's, by number.
             faults: For each, the calibrated chance of each pattern of wrong bits, the first being a right shot's.
         """
-        self._numbers = {patch: number for number, patch in enumerate(patches)}
         self.expected = np.array([chances[0] for chances in faults])
         self.retired = np.zeros(len(patches), dtype=bool)
         self._expected_agreement = np.array([chances @ chances for chances in faults])
@@ -38,27 +71,16 @@ class PatchHealth:
         self._comparisons = np.zeros((len(patches), 2))  # made, and agreed
         # The sum of each qubit's results, and the same for other patches' outcomes had they been read here.
         self._ones = np.zeros((len(patches), 2, patches[0].size))
-        self._readings = [np.argsort(outcome_table(patch.parents), axis=1) for patch in patches]
 
-    def observe(self, job: Job, outcomes: Outcomes) -> None:
-        """Take in a job's outcomes, of shape (entries, shots). Its prepared values are not read."""
-        # A retry repeats a state in neighbouring entries. Unrelated neighbours of one context hurt all patches alike.
-        pairs = np.flatnonzero((job.context[1:] == job.context[:-1]) & (job.patch[1:] != job.patch[:-1]))
-        agree = outcomes[pairs, 0] == outcomes[pairs + 1, 0]
-        for place, patch, entries in entries_by_patch(job):
-            number = self._numbers.get(patch)  # a job from before a recalibration may use other patches
-            if number is None:
-                continue
-            confirmed = agree[(job.patch[pairs] == place) | (job.patch[pairs + 1] == place)]
-            self._comparisons[number] *= np.exp(-len(confirmed) / COMPARISON_MEMORY)
-            self._comparisons[number] += len(confirmed), confirmed.sum()
-            entries = entries[-MEMORY:]
-            fade = np.exp(-len(entries) / MEMORY)
-            self._entries[number] = fade * self._entries[number] + len(entries)
-            self._ones[number] *= fade
-            agreement = _survey(outcomes, job.context, job.patch, entries, self._readings[number], self._ones[number])
-            if outcomes.shape[1] > 1:
-                self._agreement[number] = fade * self._agreement[number] + (len(entries), agreement)
+    def take_in(self, survey: Survey) -> None:
+        """Add what one job has shown to the evidence, whose older part fades."""
+        self._comparisons = self._comparisons * np.exp(-survey.comparisons[:, :1] / COMPARISON_MEMORY)
+        self._comparisons += survey.comparisons
+        fade = np.exp(-survey.entries / MEMORY)
+        self._entries = fade * self._entries + survey.entries
+        self._ones = fade[:, None, None] * self._ones + survey.ones
+        if survey.shots > 1:
+            self._agreement = fade[:, None] * self._agreement + np.stack([survey.entries, survey.agreement], axis=1)
         self._retire()
 
     def confirm(self, right: NDArray[np.floating], shots: NDArray[np.floating]) -> None:

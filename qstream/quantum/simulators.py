@@ -5,24 +5,28 @@ from functools import partial
 
 from qstream.quantum import clifford_runner
 from qstream.quantum.backend import Job, Outcomes, SimulatedBackend
-from qstream.quantum.layout import entries_by_patch
 from qstream.quantum.tiled import TiledBackend
 
 
-class StimSimulator(TiledBackend, SimulatedBackend):
+class _TiledSimulator(TiledBackend, SimulatedBackend):
+    def task(self, job: Job) -> Callable[[], Outcomes]:
+        """A call that runs this one `job`."""
+        return partial(self.sampler(), job)
+
+
+class StimSimulator(_TiledSimulator):
     """The default: `clifford_runner`, on tables that come from Stim."""
 
-    def task(self, job: Job) -> Callable[[], Outcomes]:
-        programs = {number: self.device.compiled(patch).program for number, patch, _ in entries_by_patch(job)}
-        return partial(clifford_runner.run_job, programs, job)
+    def sampler(self) -> Callable[[Job], Outcomes]:
+        programs = {number: self.device.compiled(patch).program for number, patch in enumerate(self.device.patches)}
+        return partial(clifford_runner.run_job, programs)
 
 
-class AerSimulator(TiledBackend, SimulatedBackend):
+class AerSimulator(_TiledSimulator):
     def most_entries(self, shots: int) -> int:
         return max(1600 // (shots << max(self.device.qubits - 9, 0)), 1)
 
-    def task(self, job: Job) -> Callable[[], Outcomes]:
+    def sampler(self) -> Callable[[Job], Outcomes]:
         from qstream.quantum import aer_runner
 
-        compiled = {number: self.device.compiled(patch) for number, patch, _ in entries_by_patch(job)}
-        return partial(aer_runner.run_job, compiled, job)
+        return partial(aer_runner.run_job, dict(enumerate(map(self.device.compiled, self.device.patches))))

@@ -1,14 +1,16 @@
 """What simulators and hardware share: a chip tiled with patches, over which a job's entries are dealt."""
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
 
 from qstream import snapshot
 from qstream.errors import InputError
 from qstream.quantum.backend import Backend, Job, Outcomes, Tariff
+from qstream.quantum.dealer import Dealer
 from qstream.quantum.device import JOB_OVERHEAD_S, Device
-from qstream.quantum.health import PatchHealth
-from qstream.quantum.layout import count_rows, read_layout, write_layout
+from qstream.quantum.health import PatchHealth, Survey
+from qstream.quantum.layout import count_rows
 from qstream.quantum.shots import first_round_shots
 
 
@@ -31,34 +33,20 @@ class TiledBackend(Backend):
         self.health = PatchHealth(device.patches, self.faults)
         self.shots = shots or first_round_shots(self.faults, device.qubits)
 
-    def plan(
-        self,
-        context: NDArray[np.int32],
-        value: NDArray[np.uint16],
-        avoid: NDArray[np.int16],
-        *,
-        tag: str,
-        seed: int,
-        shots: int | None = None,
-        read_in: NDArray[np.int32] | None = None,
-    ) -> Job:
+    def dealer(self) -> Dealer:
         healthy = np.flatnonzero(~self.health.retired).astype(np.int16)
-        chance = np.random.default_rng(seed)
-        # Shuffled, so that every patch sees the same mix of states and their statistics can be compared.
-        seats = (chance.permutation(len(context)) + chance.integers(len(healthy))) % len(healthy)
-        if len(healthy) > 1:
-            clashes = np.flatnonzero(healthy[seats] == avoid)
-            seats[clashes] = (seats[clashes] + 1 + np.arange(len(clashes)) % (len(healthy) - 1)) % len(healthy)
-        return Job(
-            tag=tag,
-            shots=shots or self.shots,
-            seed=seed,
-            layout=write_layout(self.device.name, {number: self.device.patches[number] for number in healthy.tolist()}),
-            context=np.ascontiguousarray(context, dtype=np.int32),
-            value=np.ascontiguousarray(value, dtype=np.uint16),
-            patch=healthy[seats],
-            read_in=read_in,
-        )
+        return Dealer(self.device.name, tuple(self.device.patches), healthy, self.shots)
+
+    def take_in(self, survey: Survey) -> None:
+        self.health.take_in(survey)
+
+    def plan(self, *entries: Any, **facts: Any) -> Job:
+        """As `Dealer.plan`, in this process."""
+        return self.dealer().plan(*entries, **facts)
+
+    def observe(self, job: Job, outcomes: Outcomes) -> None:
+        """Survey the `outcomes` of a `job`, and take that in."""
+        self.take_in(self.dealer().survey(job, outcomes))
 
     def most_entries(self, shots: int) -> int:
         return self.device.job_entries(shots)
@@ -66,16 +54,9 @@ class TiledBackend(Backend):
     def entries_per_row(self) -> int:
         return int((~self.health.retired).sum())
 
-    def patches_of(self, job: Job) -> NDArray[np.int16]:
-        numbers, planned = {patch: number for number, patch in enumerate(self.device.patches)}, read_layout(job)
-        return np.array([numbers.get(planned.get(place), -1) for place in range(max(planned) + 1)], np.int16)[job.patch]  # type: ignore[arg-type]
-
     def modelled_seconds(self, job: Job) -> float:
+        """The QPU time that the device would bill for the `job`, its overhead included."""
         return self.tariff.seconds(count_rows(job), job.shots)
-
-    def observe(self, job: Job, outcomes: Outcomes) -> None:
-        if job.read_in is None:  # in another context, shots disagree on a healthy patch too
-            self.health.observe(job, outcomes)
 
     def chip(self) -> snapshot.Chip:
         patches = [

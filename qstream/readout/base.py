@@ -90,6 +90,24 @@ class Answer:
     outcomes: Outcomes  # shape (entries, shots): values in the context that was measured
     read_in: Contexts | None = None
 
+    def part(self, entries: slice) -> "Answer":
+        """Only these entries."""
+        read_in = None if self.read_in is None else self.read_in[entries]
+        return Answer(self.states[entries], self.patch[entries], self.outcomes[entries], read_in)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The sizes of a group and of its reader's first question, which is all that the client needs of them."""
+
+    first_frame: int
+    states: int  # in its frames
+    parity: int
+    code: dict[str, Any]
+    entries: int  # in the question
+    spare: int  # as in `Question`
+    spare_at: int
+
 
 @dataclass(frozen=True)
 class Histograms:
@@ -102,7 +120,7 @@ class Histograms:
 
 
 class Reader(ABC):
-    """Reads one group, round by round. It is made on the client, and travels to a worker and back for each round.
+    """Reads one group, round by round. It is made on a worker, and may hear each round on another.
 
     A resumed run hands it the answers that an earlier attempt paid for, so it must take any answers: to other
     questions than its own, with any number of shots, and with states left out.
@@ -135,6 +153,13 @@ class Reader(ABC):
     def histograms(self) -> Histograms:
         """Every shot that it has heard, parity states included."""
 
+    def outline(self) -> Outline:
+        """Asked before it has heard anything."""
+        briefing, question = self.briefing, self.question or Question(np.empty(0, np.int32))
+        data = int(briefing.counts.sum())
+        asked = len(question.states), question.spare if question.spare_at else 0, question.spare_at
+        return Outline(briefing.first_frame, data, briefing.states - data, briefing.code, *asked)
+
     def check(self, context: Contexts, value: Values, frames: NDArray[np.bool_]) -> None:
         """Let the checksums judge some frames, and set their `bits` and `exact`.
 
@@ -166,7 +191,7 @@ class Readout(ABC):
 
     @abstractmethod
     def reader(self, briefing: Briefing) -> Reader:
-        """A reader of the group that `briefing` describes, with its first question."""
+        """On a worker: a reader of the group that `briefing` describes, with its first question."""
 
     def reader_of(self, states: States, lengths: Integers, first_frame: int, qubits: int) -> Reader:
         """The one place where a reader is briefed on what was sent.
@@ -184,6 +209,9 @@ class Readout(ABC):
         return self.reader(
             Briefing(qubits, first_frame, lengths, states.counts, len(states.value), context, states.code)
         )
+
+    def expect(self, outline: Outline) -> None:  # noqa: B027
+        """On the client: the group with this `outline` now waits for its first round."""
 
     def learn(self, evidence: Any, backend: Backend) -> None:  # noqa: B027
         """On the client: take in the `evidence` from `Reader.hear`, and tell `backend` how its patches did."""

@@ -42,6 +42,7 @@ def read_states(
         The reader, whether or not its frames are exact, and the cost.
     """
     reader, seeds = readout.reader_of(states, lengths, 0, qubits), np.random.default_rng(seed)
+    readout.expect(reader.outline())
     copies, seconds, tariff = 0, 0.0, tariff or backend.tariff
     while question := reader.question:
         readout.follow(tariff)
@@ -50,7 +51,7 @@ def read_states(
         answers, size = [], backend.most_entries(readout.shots)
         for start in range(0, len(question.states), size):
             part = question.part(slice(start, start + size))
-            job = backend.plan(
+            job = backend.dealer().plan(
                 states.context[part.states],
                 states.value[part.states],
                 np.full(len(part.states), -1, np.int16) if part.avoid is None else part.avoid,
@@ -59,7 +60,7 @@ def read_states(
                 shots=readout.shots,
                 read_in=part.read_in,
             )
-            answers.append(Answer(part.states, job.patch, backend.task(job)(), part.read_in))
+            answers.append(Answer(part.states, job.patch, backend.sampler()(job), part.read_in))
             copies += answers[-1].outcomes.size
             seconds += count_rows(job) * (tariff.row_s + job.shots * tariff.shot_s)
         if (evidence := reader.hear(answers, readout)) is not None:

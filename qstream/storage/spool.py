@@ -6,33 +6,40 @@ import time
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from qstream.events.batch import SENSOR_FIELDS, EventBatch
-from qstream.groups import Encoded, Group
+from qstream.cluster.workers import Workers
+from qstream.events.rows import event_columns, events_of
+from qstream.groups import Contents, Encoded, Group
+from qstream.legacy.spool import earlier_group
 from qstream.readout.base import States
 
-_EVENT_ARRAYS = ("event_id", "label", "status", "offsets", *SENSOR_FIELDS)
-_EVENT_TEXTS = ("source", "reason", "source_id")
+
+def group_to_bytes(group: Group, contents: Contents, states: States) -> bytes:
+    """A `group` with its `contents`, but for the payload, and with its `states` and their parity."""
+    facts = {name: getattr(group, name) for name in ("number", "first_frame", "bits", "cursor")}
+    rows, sink = event_columns(contents.events), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as writer:
+        writer.write_table(rows)
+    arrays = {name: getattr(contents, name) for name in ("lengths", "hits", "starts")}
+    arrays |= {name: getattr(states, name) for name in ("context", "value", "counts")}
+    arrays["rows"] = np.frombuffer(sink.getvalue(), np.uint8)
+    return to_bytes(facts | {"code": states.code, "errors": contents.errors}, arrays)
 
 
-def encoded_to_bytes(encoded: Encoded) -> bytes:
-    group, events, states = encoded.group, encoded.group.original, encoded.states
-    facts = {"number": group.number, "first_frame": group.first_frame, "cursor": group.cursor, "code": states.code}
-    facts |= {name: list(getattr(events, name)) for name in _EVENT_TEXTS}
-    arrays = {name: getattr(events, name) for name in _EVENT_ARRAYS}
-    arrays |= {"lengths": group.lengths, "context": states.context, "value": states.value, "counts": states.counts}
-    return to_bytes(facts, arrays)
-
-
-def encoded_from_bytes(data: bytes) -> Encoded:
-    """The group comes back without its payload, which only the encoder needs. Format 1 lacks some of the fields."""
+def group_from_bytes(data: bytes, workers: Workers) -> Encoded:
+    """The inverse of `group_to_bytes`. The arrays go to the `workers`."""
     facts, arrays = from_bytes(data)
-    texts = {name: np.array(facts[name], object) for name in _EVENT_TEXTS if name in facts}
-    events = EventBatch(**texts, **{name: arrays[name] for name in _EVENT_ARRAYS if name in arrays})
-    payload, read_at = np.empty(0, np.uint8), np.full(len(events), time.monotonic())
-    group = Group(facts["number"], facts["first_frame"], events, arrays["lengths"], payload, facts["cursor"], read_at)
-    return Encoded(group, States(arrays["context"], arrays["value"], arrays["counts"], facts.get("code", {})))
+    if "rows" in arrays:
+        events = events_of(pa.ipc.open_stream(arrays["rows"].tobytes()).read_all())
+    else:
+        events, facts, arrays = earlier_group(facts, arrays)
+    contents = Contents(events, arrays["lengths"], arrays["hits"], starts=arrays.get("starts"), errors=facts["errors"])
+    states = States(arrays["context"], arrays["value"], arrays["counts"], facts["code"])
+    sizes = facts["number"], len(events), facts["first_frame"], len(states.counts), facts["bits"]
+    group = Group(*sizes, facts["cursor"], np.full(len(events), time.monotonic()), workers.send(contents))
+    return Encoded(group, workers.send(states), len(states.value), protected=True)
 
 
 def to_bytes(facts: dict[str, Any], arrays: dict[str, NDArray[Any] | None]) -> bytes:

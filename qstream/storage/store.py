@@ -1,22 +1,20 @@
 """Commits: rows are drafted as Parquet, the journal says that they count, and then they show."""
 
-import copy
 import json
 from contextlib import suppress
+from functools import reduce
 from typing import Any
-
-import pyarrow as pa
 
 from qstream.atomic import write_json, writing_to
 from qstream.errors import QstreamError
 from qstream.events.batch import SENSOR_FIELDS
-from qstream.groups import Classified, Encoded, Position
+from qstream.groups import Commit, Position
 from qstream.notices import Notices, bounded
-from qstream.snapshot import Sample, Snapshot, Totals, summary_of
-from qstream.storage import spool, tables
+from qstream.snapshot import Snapshot, Totals, current_snapshot, summary_of
+from qstream.storage import tables
 from qstream.storage.folder import RunFolder
 from qstream.storage.parts import Parts
-from qstream.storage.totals import add_group, no_totals
+from qstream.storage.totals import no_totals, with_added
 
 
 class Store:
@@ -24,17 +22,14 @@ class Store:
 
     Args:
         folder: Begun, and so of a known format, in which the run goes on.
-        qubits: Of each state.
         geometry_bits: What the reader is told of the sensors' positions, once.
         notices: The run's warnings. It gets those of earlier attempts, and each commit keeps them.
         unreadable: The feed's growing list of files that it could not read.
     """
 
-    def __init__(
-        self, folder: RunFolder, qubits: int, geometry_bits: int, notices: Notices, unreadable: list[str]
-    ) -> None:
-        self._folder, self._path, self._journal = folder, folder.path, folder.journal
-        self._qubits, self._notices, self._unreadable = qubits, notices, unreadable
+    def __init__(self, folder: RunFolder, geometry_bits: int, notices: Notices, unreadable: list[str]) -> None:
+        self.folder, self._path, self._journal = folder, folder.path, folder.journal
+        self._notices, self._unreadable = notices, unreadable
         earlier = folder.checkpoint() or {}
         self._checkpoint: dict[str, Any] = {"cursor": None, "parts": {}, "unreadable": [], "warnings": {}} | earlier
         self._checkpoint["totals"] = no_totals() | earlier.get("totals", {}) | {"geometry_bits": geometry_bits}
@@ -64,37 +59,24 @@ class Store:
         """The feed's messages about unreadable files, after those of earlier attempts."""
         return bounded([*self._earlier_unreadable, *self._unreadable])
 
-    def keep(self, encoded: Encoded) -> None:
-        """Hold an `encoded` group in the journal until it is stored."""
-        self._journal.add_group(encoded.group.number, spool.encoded_to_bytes(encoded))
-
-    def kept(self) -> list[Encoded]:
-        """The groups that an earlier attempt left in the journal, in order."""
-        return [spool.encoded_from_bytes(data) for data in self._journal.groups()]
-
-    def history(self) -> list[Sample]:
-        """Of earlier attempts. It serves only the plots, so a run does without it if need be."""
+    def earlier_snapshot(self) -> Snapshot | None:
+        """The last one of an earlier attempt. It serves only the pages, so a run does without it if need be."""
         try:
-            return json.loads((self._path / "snapshot.json").read_bytes())["snapshot"]["history"]
-        except (OSError, ValueError, KeyError):
-            return []
+            return current_snapshot(json.loads((self._path / "snapshot.json").read_bytes())["snapshot"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
 
-    def commit(self, done: Classified, running: dict[str, Any]) -> pa.Table:
-        """Store the groups in `done`, and return their `events` rows. `running` has the totals that no group gives."""
-        if done.groups[0].group.number != self.position.events:  # commits overlap, so one may follow one that failed
+    def commit(self, commit: Commit, running: dict[str, Any]) -> None:
+        """Store the rows of a `commit`. `running` has the totals that no group gives."""
+        if commit.groups[0].number != self.position.events:  # commits overlap, so one may follow one that failed
             raise QstreamError(f"an earlier commit to {self._path} has failed")
-        totals: Any = copy.deepcopy(self.totals) | running
-        for decoded in done.groups:
-            add_group(totals, decoded, self._qubits)
-        states = pa.concat_tables(tables.state_rows(decoded, self._qubits) for decoded in done.groups)
-        rows = tables.event_rows(done).select(self._schemas["events"].names)
+        totals: Any = reduce(with_added, commit.added, self.totals | running)
         with writing_to(self._path):
-            self._parts["states"].draft(states.select(self._schemas["states"].names))
-            totals["parquet_bits"] += _sensor_bits(self._parts["events"].draft(rows))
-            self._record({"cursor": done.groups[-1].group.cursor, "totals": totals}, done.classifier_state)
+            growth = {name: self._parts[name].draft(rows) for name, rows in commit.tables.items()}
+            totals["parquet_bits"] += _sensor_bits(growth["events"])
+            self._record({"cursor": commit.groups[-1].cursor, "totals": totals}, commit.classifier_state)
             for parts in self._parts.values():
                 parts.publish()
-        return rows
 
     def tidy(self) -> None:
         """Pack the last parts, once nothing more is to come."""
@@ -107,12 +89,12 @@ class Store:
     def describe(self, snapshot: Snapshot) -> dict[str, Any]:
         """Write the `snapshot` and what is derived from it and the journal, and return the summary."""
         if "summary" in self._checkpoint:  # a finished run stays as it is until it gets more events
-            return self._folder.finished_summary() or {}
-        version = {"format_version": self._folder.version}
+            return self.folder.finished_summary() or {}
+        version = {"format_version": self.folder.version}
         with writing_to(self._path):
             write_json(self._path / "summary.json", version | summary_of(snapshot))
             write_json(self._path / "snapshot.json", version | {"snapshot": snapshot}, None)
-        self._folder.export_jobs()
+        self.folder.export_jobs()
         return version | summary_of(snapshot)
 
     def mark_finished(self, summary: dict[str, Any]) -> None:

@@ -1,14 +1,14 @@
 """The two tables of a run folder: a row for each event, and a row for each frame with its states."""
 
-import json
-from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from qstream.events.batch import HIT_FIELDS, LABEL_NAMES, STATUS_NAMES, UNLABELLED, offsets_of
-from qstream.groups import Classified, Decoded
+from qstream.events.batch import HIT_FIELDS, LABEL_NAMES, UNLABELLED, EventBatch
+from qstream.events.rows import event_columns, named_array, number_array
+from qstream.storage.drafts import Draft, drafted
 
 _EVENTS_1 = {
     "source": pa.string(),
@@ -44,6 +44,7 @@ STATES = pa.schema(
 SCHEMAS = {  # by format version
     1: {"events": pa.schema(_EVENTS_1), "states": pa.schema(_STATES_1)},
     2: {"events": EVENTS, "states": STATES},
+    3: {"events": EVENTS.append(pa.field("frozen_score", pa.float64())), "states": STATES},
 }
 
 
@@ -52,57 +53,24 @@ def predictions(track_scores: NDArray[np.float64]) -> NDArray[np.int8]:
     return np.where(np.isnan(track_scores), UNLABELLED, track_scores >= 0.5).astype(np.int8)
 
 
-def event_rows(commit: Classified) -> pa.Table:
-    events, scores = commit.events, commit.track_scores
-    first_time = EVENTS.field("first_time").type
-    columns = [
-        _texts(events.source),
-        events.event_id,
-        pa.array(STATUS_NAMES).take(events.status),
-        _texts(events.reason),
-        *(_lists(events.offsets, getattr(events, name)) for name in HIT_FIELDS),
-        _class_names(events.label),
-        _class_names(predictions(scores)),
-        pa.array(scores, mask=np.isnan(scores)),
-        np.concatenate([decoded.group.lengths for decoded in commit.groups]),
-        pa.nulls(len(events), first_time) if events.first_time is None else _lists(events.offsets, events.first_time),
-        _texts(events.source_id),
-    ]
-    return pa.table(columns, schema=EVENTS)
+def event_rows(events: EventBatch, lengths: NDArray[np.int64], scores: dict[str, Any], version: int) -> pa.Table:
+    """Rows of the `events` table.
+
+    Args:
+        events: As decoded.
+        lengths: The number of payload bits of each.
+        scores: The classifier's columns.
+        version: The folder's format. From format 3 on, pulses, kept columns and a model's further ones follow.
+    """
+    table = event_columns(events)
+    columns = dict(zip(table.column_names, table.columns)) | scores
+    columns |= {name: number_array(scores[name], np.isnan(scores[name])) for name in ("track_score", "frozen_score")}
+    columns["prediction"] = named_array(LABEL_NAMES, predictions(scores["track_score"]))
+    columns["payload_bits"] = number_array(lengths.astype(np.int64))
+    names = list(dict.fromkeys([*SCHEMAS[version]["events"].names, *(columns if version >= 3 else ())]))
+    return pa.Table.from_arrays([columns[name] for name in names], names)
 
 
-def state_rows(decoded: Decoded, qubits: int) -> pa.Table:
-    """A group's parity states are dealt to its frames' rows in equal runs, and its code stands in the first row."""
-    group, states, measured = decoded.group, decoded.states, decoded.measured
-    frames, own, heard = len(states.counts), offsets_of(states.counts), measured.histograms
-    parity = np.linspace(own[-1], len(states.context), frames + 1).astype(np.int64)
-    by_state = [states.context, states.value, _lists(heard.offsets, heard.outcome), _lists(heard.offsets, heard.count)]
-    columns = [
-        group.first_frame + np.arange(frames),
-        np.full(frames, group.number),
-        group.frame_lengths(qubits).astype(np.int32),
-        measured.exact,
-        measured.rounds,
-        *(_lists(own, values) for values in by_state),
-        pa.nulls(frames, STATES.field("read_in").type)
-        if heard.read_in is None
-        else _lists(own, _lists(heard.offsets, heard.read_in)),
-        pa.array([json.dumps(states.code) if states.code else None, *[None] * frames][:frames], pa.string()),
-        *(_lists(parity, values) for values in by_state),
-    ]
-    return pa.table(columns, schema=STATES)
-
-
-def _lists(offsets: NDArray[np.int64], values: object) -> pa.Array:
-    return pa.ListArray.from_arrays(offsets.astype(np.int32), values)
-
-
-def _class_names(classes: NDArray[np.int8]) -> pa.Array:
-    return pa.array(LABEL_NAMES).take(pa.array(classes, mask=classes == UNLABELLED))
-
-
-def _texts(texts: Iterable[str | None]) -> pa.Array:
-    try:
-        return pa.array(texts, pa.string())
-    except UnicodeEncodeError:  # a file name need not be valid UTF-8
-        return pa.array([text and text.encode(errors="backslashreplace").decode() for text in texts], pa.string())
+def state_draft(version: int, rows: pa.Table) -> Draft:
+    """On a worker: the `rows` of the `states` table, encoded as a folder of this format `version` has them."""
+    return drafted(rows.select(SCHEMAS[version]["states"].names))

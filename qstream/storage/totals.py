@@ -2,11 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
 from qstream.events.batch import STATUS_NAMES
-from qstream.groups import Decoded
-from qstream.readout.base import States
 from qstream.snapshot import Totals
 
 
@@ -17,34 +13,12 @@ def no_totals() -> Totals:
     return totals
 
 
-def context_bits(states: int, qubits: int) -> int:
-    """What it takes to name one of the 2 * 3^qubits contexts for each of so many states."""
-    return states * (2 * 3**qubits - 1).bit_length()
+def with_added(totals: Any, added: dict[str, Any]) -> Any:
+    """The `totals` after a group has `added` to them. Counts are summed, and of errors the larger is kept."""
+    return totals | {name: _sum(name, totals.get(name, 0), value) for name, value in added.items()}
 
 
-def count_bits(states: States) -> int:
-    """What it takes to say how many of a group's states each frame has, and how many are parity."""
-    parity = len(states.value) - int(states.counts.sum())
-    return len(states.counts) * int(states.counts.max(initial=0)).bit_length() + parity.bit_length()
-
-
-def add_group(totals: Any, decoded: Decoded, qubits: int) -> None:
-    measured, counts, lengths = decoded.measured, decoded.states.counts, decoded.group.lengths
-    for name, count in zip(STATUS_NAMES, np.bincount(measured.events.status, minlength=len(STATUS_NAMES))):
-        totals["events"][name] += int(count)
-    states = int(counts.sum())
-    totals["sensors"] += len(measured.events.x)
-    totals["frames"] += len(counts)
-    totals["exact_frames"] += int(measured.exact.sum())
-    totals["remeasured_frames"] += int((measured.rounds > 1).sum())
-    totals["payload_bits"] += int(lengths.sum())
-    totals["states"] += states
-    totals["parity_states"] += int(np.count_nonzero(np.diff(measured.histograms.offsets[states:])))  # as measured
-    totals["qubits"] += states * qubits
-    totals["shots"] += int(measured.histograms.count.sum())
-    # A parity state's context follows from a rule, and a reader that chose where to measure was told none.
-    totals["context_bits"] += context_bits(states, qubits) if measured.histograms.read_in is None else 0
-    totals["length_bits"] += len(lengths) * int(lengths.max()).bit_length()
-    totals["count_bits"] += count_bits(decoded.states)
-    for name, error in measured.errors.items():
-        totals[name] = max(totals[name], error)
+def _sum(name: str, before: Any, added: Any) -> Any:
+    if isinstance(added, dict):
+        return with_added(before, added)
+    return max(before, added) if name.startswith("max_") else before + added

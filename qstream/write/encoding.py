@@ -1,80 +1,44 @@
-"""Groups to states, on the workers: frames, checksums, the encoder's search, and the readout's parity."""
-
-from dataclasses import dataclass
-from functools import partial
+"""Groups to states, on the workers."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qstream.cluster.client import Cluster
-from qstream.codec import encode_frame
-from qstream.concurrency import Supervisor
-from qstream.groups import Encoded, Group
-from qstream.payload.frames import cut_frames
-from qstream.readout.base import Readout, States, frame_capacity
+from qstream.cluster.held import Held
+from qstream.flow.context import StreamContext
+from qstream.groups import Contents, Encoded, Group
+from qstream.readout.base import States
+from qstream.readout.scheme import Scheme
 
-_TASK_BITS = {"fast": 300_000, "balanced": 300_000, "best": 20_000}
-_TASKS_FOR_ONE = 2  # a group of more tasks than this is spread over the workers
+_TASKS_FOR_ONE = 2  # A group of more tasks than this is spread over the workers.
 
 
-def task_frames(qubits: int, effort: str) -> int:
-    """Frames a task: work enough to hide Dask's few milliseconds a task, and to make part-filled frames rare."""
-    return min(2000, max(1, _TASK_BITS[effort] // frame_capacity(qubits)))
-
-
-def encode_frames(
-    payload: NDArray[np.uint8], bits: int, first_frame: int, qubits: int, effort: str, seed: int, only_s0: bool = False
-) -> States:
-    """The states of the frames that hold a payload.
-
-    Args:
-        payload: Eight bits a byte.
-        bits: How many of them count.
-        first_frame: The number of the first frame in the run.
-        qubits, effort, seed, only_s0: As for `encode_frame`.
-    """
-    frames = cut_frames(np.unpackbits(payload, count=bits), frame_capacity(qubits), first_frame)
-    return States.of([encode_frame(frame, qubits, effort, seed, only_s0=only_s0) for frame in frames])
-
-
-def _encode_and_protect(encode: partial[States], readout: Readout) -> States:
-    return readout.protect(encode())
-
-
-@dataclass
 class Encoding:
-    cluster: Cluster
-    tasks: Supervisor
-    readout: Readout
-    qubits: int
-    effort: str
-    seed: int
-    frames_begun: int = 0
-    frames_done: int = 0
+    def __init__(self, context: StreamContext) -> None:
+        self._context = context
+        self.frames_begun = self.frames_done = 0
 
-    async def encode(self, group: Group | Encoded) -> Encoded:
-        if isinstance(group, Encoded):  # from the journal
-            return group
-        frames, step = len(group.frame_lengths(self.qubits)), task_frames(self.qubits, self.effort)
-        self.frames_begun += frames
-        if frames <= _TASKS_FOR_ONE * step:
-            call = partial(_encode_and_protect, self._call(group.payload, group.bits, group.first_frame), self.readout)
-            return Encoded(group, await self._compute(call))
-        parts = [self.tasks.spawn(self._compute(self._part(group, first, step))) for first in range(0, frames, step)]
-        states = States.concat([await part for part in parts])
-        return Encoded(group, await self.cluster.compute("encode", partial(self.readout.protect, states)))
+    async def encode(self, group: Group) -> Encoded:
+        context, step = self._context, self._context.scheme.task_bits
+        self.frames_begun += group.frames
+        if group.bits <= _TASKS_FOR_ONE * step:
+            return Encoded(group, *await self._encode_part(group, 0, group.bits))
+        starts = range(0, group.bits, step)
+        parts = [context.tasks.spawn(self._encode_part(group, at, min(at + step, group.bits))) for at in starts]
+        return Encoded(group, *await context.workers.hold("encode", _joined, [(await part)[0] for part in parts]))
 
-    def _part(self, group: Group, first: int, frames: int) -> partial[States]:
-        start, stop = (min(frame * frame_capacity(self.qubits), group.bits) for frame in (first, first + frames))
-        bits = np.unpackbits(group.payload[start // 8 : stop // 8 + 1])[start % 8 :][: stop - start]
-        return self._call(np.packbits(bits), len(bits), group.first_frame + first)
+    async def _encode_part(self, group: Group, start: int, stop: int) -> tuple[Held[States], int]:
+        scheme = self._context.scheme
+        first_frame = group.first_frame + scheme.frames_in(start)
+        done = await self._context.workers.hold("encode", _encode, scheme, group.contents, start, stop, first_frame)
+        self.frames_done += scheme.frames_in(stop - start)
+        return done
 
-    def _call(self, payload: NDArray[np.uint8], bits: int, first_frame: int) -> partial[States]:
-        return partial(
-            encode_frames, payload, bits, first_frame, self.qubits, self.effort, self.seed, self.readout.only_s0
-        )
 
-    async def _compute(self, call: partial[States]) -> States:
-        states = await self.cluster.compute("encode", call)
-        self.frames_done += len(states.counts)
-        return states
+def _encode(scheme: Scheme, contents: Contents, start: int, stop: int, first_frame: int) -> tuple[States, int]:
+    bits = np.unpackbits(contents.payload[start // 8 : stop // 8 + 1])[start % 8 :][: stop - start]
+    states = scheme.encode(bits, first_frame)
+    return states, len(states.value)
+
+
+def _joined(parts: list[States]) -> tuple[States, int]:
+    states = States.concat(parts)
+    return states, len(states.value)

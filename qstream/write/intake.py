@@ -4,35 +4,39 @@ import threading
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qstream.events.batch import EventBatch, offsets_of
-from qstream.feeds.base import Chunk, Cursor, Feed
+from qstream.feeds.base import Chunk, Cursor, Feed, UnreadChunk
 from qstream.groups import Position
+from qstream.settings import Settings
 
 _BITS_PER_EVENT, _BITS_PER_SENSOR = 100, 25  # roughly; the true lengths are known only once a worker has packed them
 _LEAST_BITS_PER_HIT = 1  # bounds the hits in one task, however many fall on one sensor
 _SAMPLED_HITS = 4096
+_PULSE_BITS = 8  # what a hit adds when each one is sent
 _PACING_TICK_S = 0.02
+_SAVED_UP_S = 1.0  # After a pause, a paced feed may catch up on at most this much.
 
 
 @dataclass(frozen=True)
-class _Piece:
-    chunk: Chunk
+class _Taken:
+    chunk: Chunk | UnreadChunk
     start: int
     stop: int
     read_at: float
 
 
 class Arrival:
-    """Events as read, enough for one task."""
+    """Events enough for one task. Each of its `parts` is an `EventBatch`, or a `Piece` that a worker reads."""
 
-    def __init__(self, pieces: list[_Piece]) -> None:
+    def __init__(self, pieces: list[_Taken]) -> None:
         self._pieces, sizes = pieces, [piece.stop - piece.start for piece in pieces]
         self._edges = offsets_of(sizes)
-        self.events = EventBatch.concat([piece.chunk.events.slice(piece.start, piece.stop) for piece in pieces])
+        self.parts: list[Any] = [piece.chunk.events.slice(piece.start, piece.stop) for piece in pieces]
         self.read_at = np.repeat([piece.read_at for piece in pieces], sizes)
 
     def cursor_after(self, count: int) -> Cursor:
@@ -47,7 +51,33 @@ class Limits:
     full_bits: int  # of an arrival
     wait_s: float  # for more events of a live or paced feed
     events: int | None = None  # in the whole run
-    rate: float | None = None  # events a second
+    rate: float | None = None  # events per second
+    pulses: bool = False  # whether each hit is sent
+
+    @classmethod
+    def of(cls, settings: Settings, full_bits: int, wait_s: float) -> "Limits":
+        """The limits that the `settings` give, beside `full_bits` and `wait_s`."""
+        return cls(full_bits, wait_s, settings.events, settings.rate, settings.payload == "pulses")
+
+
+class Pace:
+    """Lets events pass at a `rate` per second, or without one at once."""
+
+    def __init__(self, rate: float | None) -> None:
+        self._rate, self._allowed = rate, 1.0
+        self._at: float | None = None
+
+    def allows(self) -> int:
+        """How many events may pass now."""
+        if self._rate is None:
+            return 2**62
+        now = time.monotonic()
+        gained = (now - (now if self._at is None else self._at)) * self._rate
+        self._allowed, self._at = min(self._allowed + gained, 1 + _SAVED_UP_S * self._rate), now
+        return int(self._allowed)
+
+    def passed(self, events: int) -> None:
+        self._allowed -= events
 
 
 class Intake:
@@ -56,8 +86,9 @@ class Intake:
         self.events_read = start.events
         self.first_read_at: float | None = None
         self.exhausted = False
-        self._pieces: list[_Piece] = []
-        self._bits = 0
+        self._pieces: list[_Taken] = []
+        self._bits, self._pace = 0, Pace(limits.rate)
+        self._sampled: dict[int, float] = {}  # the bits per hit of unread pieces, by the size of their events
 
     def arrivals(self) -> Iterator[Arrival]:
         """Ends with the feed, at the event limit or when told to stop. What was read is handed on in every case."""
@@ -69,7 +100,7 @@ class Intake:
         yield from self._cut()
 
     def _read(self) -> Iterator[Arrival]:
-        for chunk in self._feed.read(self._start.cursor) if self._wanted() else ():
+        for chunk in self._feed.pieces(self._start.cursor) if self._wanted() else ():
             if chunk is not None and not (yield from self._take(chunk)):
                 return
             if not self._wanted():
@@ -80,16 +111,16 @@ class Intake:
                 yield from self._cut_if_old()
         self.exhausted = True
 
-    def _take(self, chunk: Chunk) -> Generator[Arrival, None, bool]:
+    def _take(self, chunk: Chunk | UnreadChunk) -> Generator[Arrival, None, bool]:
         """Returns whether it took all that the run wants of the chunk."""
         self.first_read_at = self.first_read_at or time.monotonic()
-        edges, full = offsets_of(_likely_bits(chunk.events)), self._limits.full_bits
+        edges, full = offsets_of(self._likely_bits(chunk)), self._limits.full_bits
         start, end = 0, min(len(chunk.events), self._wanted())
         while start < end:
             # A live feed may not be able to repeat what it has handed over, so its chunk is finished.
             if self._stop.is_set() and not self._feed.live:
                 return False
-            due = self._due()
+            due = self._wanted() if self._stop.is_set() else self._pace.allows()
             if due < 1:
                 time.sleep(_PACING_TICK_S)
                 yield from self._cut_if_old()
@@ -99,21 +130,27 @@ class Intake:
                 yield from self._cut()
                 continue
             stop = min(start + min(max(fitting, 1), due), end)
-            self._pieces.append(_Piece(chunk, start, stop, time.monotonic()))
+            self._pieces.append(_Taken(chunk, start, stop, time.monotonic()))
             self._bits += int(edges[stop] - edges[start])
             self.events_read += stop - start
+            self._pace.passed(stop - start)
             start = stop
         return True
 
+    def _likely_bits(self, chunk: Chunk | UnreadChunk) -> NDArray[np.int64]:
+        """A guess at each event's payload."""
+        if isinstance(chunk, Chunk):
+            hits, bits_per_hit = chunk.events.sizes, _bits_per_hit(chunk.events)
+        else:
+            piece = chunk.events
+            hits, size = np.full(len(piece), piece.hits / len(piece)), (piece.hits // len(piece)).bit_length() // 2
+            if size not in self._sampled:
+                self._sampled[size] = _bits_per_hit(next(piece.batches())[0])
+            bits_per_hit = self._sampled[size]
+        return _BITS_PER_EVENT + ((bits_per_hit + self._limits.pulses * _PULSE_BITS) * hits).astype(np.int64)
+
     def _wanted(self) -> int:
         return (self._limits.events or 2**62) - self.events_read
-
-    def _due(self) -> int:
-        """How many more events the rate allows now."""
-        if self._limits.rate is None or self._stop.is_set() or self.first_read_at is None:
-            return self._wanted()
-        allowed = 1 + int((time.monotonic() - self.first_read_at) * self._limits.rate)
-        return allowed - (self.events_read - self._start.events)
 
     def _cut_if_old(self) -> Iterator[Arrival]:
         if self._pieces and time.monotonic() - self._pieces[0].read_at >= self._limits.wait_s:
@@ -125,11 +162,10 @@ class Intake:
             yield arrival
 
 
-def _likely_bits(events: EventBatch) -> NDArray[np.int64]:
-    """Each event's payload, guessed from how many of the chunk's first hits share a sensor."""
+def _bits_per_hit(events: EventBatch) -> float:
+    """A guess from how many of the first hits share a sensor."""
     sample = slice(_SAMPLED_HITS)
     owner = np.searchsorted(events.offsets, np.arange(len(events.x[sample])), "right")
     with np.errstate(all="ignore"):  # nothing is checked yet
         places = owner * 1e5 + events.x[sample] * np.pi + events.y[sample] * np.sqrt(2) + events.z[sample]
-    bits_per_hit = max(_BITS_PER_SENSOR * len(np.unique(places)) / max(1, len(places)), _LEAST_BITS_PER_HIT)
-    return _BITS_PER_EVENT + (bits_per_hit * events.sizes).astype(np.int64)
+    return max(_BITS_PER_SENSOR * len(np.unique(places)) / max(1, len(places)), _LEAST_BITS_PER_HIT)

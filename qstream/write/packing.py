@@ -1,92 +1,130 @@
-"""Arrivals to groups. A worker checks, merges, selects and packs; the client numbers the groups in order."""
+"""Arrivals to groups. A worker reads, checks, selects and packs; the client numbers the groups in order."""
 
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+import math
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qstream.cluster.client import Cluster
-from qstream.cluster.shared import Shared
+from qstream.cluster.held import Held
 from qstream.events.batch import EventBatch, offsets_of
-from qstream.events.selection import select
-from qstream.events.sensors import checked_sensors
-from qstream.flow.credits import Credits
-from qstream.groups import Group, Position
+from qstream.feeds.base import Feed
+from qstream.flow.context import StreamContext
+from qstream.formats.pieces import Unseen
+from qstream.groups import Contents, Group, Position
 from qstream.payload import Layout
-from qstream.readout.base import Integers, Readout, frame_capacity
-from qstream.write.encoding import task_frames
+from qstream.readout.scheme import Scheme
+from qstream.settings import Settings
 from qstream.write.intake import Arrival
+from qstream.write.payloads import to_bits
 
 GROUPS_PER_ARRIVAL = 3
-_BITS_PER_QUBIT = 0.82
+_MOST_READERS_PER_ROW_GROUP = 4  # Each of them decodes the row group from its start.
+_ENTRIES_PER_STATE_IN_FULL_GROUP = 4
+_FEWEST_GROUPS_IN_BUDGET = 8
+Sizes = list[tuple[int, int]]  # the events and the payload bits of each group
 
 
 @dataclass(frozen=True)
-class Packed:
-    """A group that has no number yet."""
+class GroupSizes:
+    """In payload bits. A group is larger only if one event is."""
 
-    events: EventBatch
-    lengths: Integers
-    payload: NDArray[np.uint8]
+    full: int
+    first: int = 0  # of the run's first group, if that is to be smaller
+
+    @classmethod
+    def of(
+        cls, scheme: Scheme, entries_per_state: float = 1.0, first_entries: int = 0, most_entries: float = math.inf
+    ) -> "GroupSizes":
+        """Sizes that suit the jobs, since a group is stored only when all of it has been measured.
+
+        Args:
+            scheme: The run's.
+            entries_per_state: In the first round. A readout that takes many gets small groups.
+            first_entries: In the first job, if that is a small one. It should give whole events.
+            most_entries: In the whole run. A run that its budget stops should have stored most of what it measured.
+        """
+        bits_per_entry = scheme.bits_per_state / entries_per_state
+        full = scheme.task_bits / max(1.0, entries_per_state / _ENTRIES_PER_STATE_IN_FULL_GROUP)
+        full = min(full, most_entries * bits_per_entry / _FEWEST_GROUPS_IN_BUDGET)
+        return cls(max(1, round(full / scheme.capacity)) * scheme.capacity, int(first_entries * bits_per_entry))
 
 
-def full_group_bits(qubits: int, effort: str, readout: Readout) -> int:
-    """A readout of many entries a state gets small groups, so that each still fits a job or two."""
-    return max(1, round(task_frames(qubits, effort) / max(1.0, readout.entries_per_state / 4))) * frame_capacity(qubits)
+def pack_events(hits: EventBatch, layout: Layout, settings: Settings, sizes: GroupSizes) -> list[Contents]:
+    """Pack events, and cut between them into groups of about equal size.
 
-
-def bits_per_entry(qubits: int, readout: Readout) -> float:
-    """Roughly, in the first round. It turns the size of a job into payload."""
-    return _BITS_PER_QUBIT * qubits / readout.entries_per_state
-
-
-def pack_events(hits: EventBatch, layout: Layout, selection: str, group_bits: int, first_bits: int = 0) -> list[Packed]:
-    """Cut between events into groups of about equal size, near `group_bits` unless one event is larger.
-
-    With `first_bits`, a group of about that size comes first, unless the events hold little more than that.
+    Args:
+        hits: The events as they were read.
+        layout: The way in which they become bits.
+        settings: The run's.
+        sizes: A small first group is made only if the events hold well more than that.
     """
-    events, bits, lengths = layout.pack(select(checked_sensors(hits), selection))
-    edges = offsets_of(lengths)
-    first = first_bits if edges[-1] > 1.5 * first_bits else 0
-    shares = np.linspace(first, edges[-1], max(1, round((edges[-1] - first) / group_bits)) + 1)[:-1]
+    events, bits, lengths = to_bits(hits, layout, settings)
+    edges, hits_in = offsets_of(lengths), np.where(events.ok, hits.sizes, 0)
+    first = sizes.first if edges[-1] > 1.5 * sizes.first else 0
+    shares = np.linspace(first, edges[-1], max(1, round((edges[-1] - first) / sizes.full)) + 1)[:-1]
     cuts = np.unique([0, *np.searchsorted(edges, shares), len(events)])
     return [
-        Packed(events.slice(start, stop), lengths[start:stop], np.packbits(bits[edges[start] : edges[stop]]))
-        for start, stop in pairwise(cuts)
+        Contents(events.slice(a, b), lengths[a:b], hits_in[a:b], np.packbits(bits[edges[a] : edges[b]]))
+        for a, b in pairwise(cuts)
     ]
 
 
-def _pack_on_worker(hits: EventBatch, layout: Shared[Layout], selection: str, *bits: int) -> list[Packed]:
-    return pack_events(hits, layout.get(), selection, *bits)
+def read_parts(parts: list[Any]) -> tuple[EventBatch, list[Any]]:
+    """The events of an arrival's `parts`, and for `Feed.note` what was noticed in those that had not been read yet."""
+    read: list[Any] = [(part, []) if isinstance(part, EventBatch) else part.read() for part in parts]
+    return EventBatch.concat([events for events, _ in read]), [one for _, findings in read for one in findings]
 
 
-@dataclass
+def _pack(
+    parts: list[Any], layout: Layout, settings: Settings, sizes: GroupSizes
+) -> tuple[list[Contents], tuple[Sizes, list[Any]]]:
+    hits, findings = read_parts(parts)
+    groups = pack_events(hits, layout, settings, sizes)
+    return groups, ([(len(group.events), int(group.lengths.sum())) for group in groups], findings)
+
+
 class Packing:
-    cluster: Cluster
-    credits: Credits
-    layout: Shared[Layout]
-    selection: str
-    qubits: int
-    group_bits: int
-    position: Position  # after the last group that was admitted
-    first_bits: int = 0  # for the next arrival only
+    """Makes the groups of a `feed` that follow `start`, with this `layout` and of these `sizes`."""
 
-    async def pack(self, arrival: Arrival) -> tuple[Arrival, list[Packed]]:
-        call = partial(_pack_on_worker, arrival.events, self.layout, self.selection, self.group_bits, self.first_bits)
-        self.first_bits = 0
-        return arrival, await self.cluster.compute("pack", call, priority=1)
+    def __init__(
+        self, context: StreamContext, feed: Feed, layout: Held[Layout], sizes: GroupSizes, start: Position
+    ) -> None:
+        self._context, self._feed, self._layout, self._sizes, self._position = context, feed, layout, sizes, start
+        self._settings = replace(context.settings, kafka=None)  # Credentials stay in this process.
+        self._workers_see_input = True  # until one says that it does not
 
-    async def admit(self, packed: tuple[Arrival, list[Packed]], send: Callable[[Group], Awaitable[None]]) -> None:
-        """Number each group, wait for its credit, and send it on."""
-        (arrival, parts), start = packed, 0
-        for part in parts:
-            stop, at = start + len(part.events), self.position
+    async def pack(self, arrival: Arrival) -> tuple[Arrival, Held[list[Contents]], Sizes]:
+        workers, sizes, self._sizes = self._context.workers, self._sizes, GroupSizes(self._sizes.full)
+        pack = partial(workers.hold, "pack", _pack, priority=1)
+        unread = [part for part in arrival.parts if not isinstance(part, EventBatch)]
+        if unread and self._workers_see_input:
+            home = unread[0].home if workers.threads > _MOST_READERS_PER_ROW_GROUP else None
+            try:
+                groups, (counts, findings) = await pack(arrival.parts, self._layout, self._settings, sizes, home=home)
+            except Unseen:
+                self._workers_see_input = False
+            else:
+                self._feed.note(findings)
+                return arrival, groups, counts
+        hits, findings = await self._context.threads["pieces"](read_parts, arrival.parts)
+        self._feed.note(findings)
+        groups, (counts, _) = await pack([hits], self._layout, self._settings, sizes)
+        arrival.parts.clear()
+        await workers.anchor(groups)  # The packed events are far smaller than their hits.
+        return arrival, groups, counts
+
+    async def admit(self, packed: tuple[Arrival, Held[list[Contents]], Sizes]) -> AsyncIterator[Group]:
+        """Number each group, and wait for its credit."""
+        (arrival, groups, counts), start = packed, 0
+        for place, (events, bits) in enumerate(counts):
+            at, stop, frames = self._position, start + events, self._context.scheme.frames_in(bits)
             cursor, read_at = arrival.cursor_after(stop), arrival.read_at[start:stop]
-            group = Group(at.events, at.frames, part.events, part.lengths, part.payload, cursor, read_at)
-            self.position, start = group.end(self.qubits), stop
-            await self.credits.admit(group)
-            await send(group)
-        self.credits.end_packing()
+            group = Group(at.events, events, at.frames, frames, bits, cursor, read_at, groups.item(place))
+            self._position, start = group.end, stop
+            await self._context.credits.admit(group)
+            yield group
+        self._context.credits.end_packing()

@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 from contextlib import ExitStack
-from functools import partial
 
 import pytest
 from distributed import Security
@@ -70,7 +69,7 @@ def test_a_task_of_many_megabytes_draws_no_warning(scheduler):
         cluster = Cluster(Settings(scheduler=scheduler))
         await cluster.start()
         try:
-            return await cluster.compute("pack", partial(len, bytes(20_000_000)))
+            return await cluster.compute("pack", len, bytes(20_000_000))
         finally:
             await cluster.close()
 

@@ -1,22 +1,28 @@
-"""The real queue, runner and journal against a service without a network, for many cost models in little time."""
+"""The stream's own measuring graph against a service without a network, for many cost models in little time."""
 
 import asyncio
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
+from streamz import Stream
 
-from qstream.concurrency import SerialExecutor, Supervisor, Waiting
-from qstream.jobs.hardware import HardwareRunner
-from qstream.jobs.queue import Batching, JobQueue
-from qstream.jobs.requests import Request
-from qstream.notices import Notices
+from qstream.cluster.workers import ThisProcess
+from qstream.events.batch import EventBatch
+from qstream.flow.context import StreamContext
+from qstream.flow.credits import Credits
+from qstream.groups import Contents, Encoded, Group
+from qstream.measure.graph import Measuring
 from qstream.quantum.backend import Hardware, JobReport, Usage
 from qstream.quantum.layout import count_rows
 from qstream.quantum.tiled import TiledBackend
-from qstream.readout.vote import VoteReadout
+from qstream.readout.base import Question, Reader, Readout, States
+from qstream.readout.scheme import Scheme
+from qstream.settings import Settings
 from qstream.storage.job_log import JobLog
 from qstream.storage.journal import Journal
+from qstream.storage.totals import no_totals
 from tests.quantum.chips import device
 
 
@@ -66,64 +72,70 @@ class Service(TiledBackend, Hardware):
         return 0.0
 
     def unit_seconds(self): ...
-    def observe(self, job, outcomes): ...
+    def take_in(self, survey): ...
     def cancel(self, job_id): ...
     def close(self): ...
 
 
-@dataclass
-class Attempt:
-    """Stands in for the pipeline: groups are let in, measured, and a hundredth of each is measured again."""
+class TwoRounds(Reader):
+    """Asks for every state, and then for a hundredth of them again."""
 
-    stage_of: dict
-    done: dict = field(default_factory=lambda: {"store": 0})
-    closed, full, pressed = True, False, False
+    def __init__(self, briefing):
+        super().__init__(briefing)
+        self._sizes = [briefing.states, briefing.states // 100]
+        self.hear([], None)
 
-    def groups_in(self, stage):
-        return {number for number, place in self.stage_of.items() if place == stage}
+    def hear(self, answers, readout):
+        self.question = Question(np.arange(self._sizes.pop(0), dtype=np.int32)) if self._sizes else None
 
-    async def run(self, service, log, budget, sizes, shots, job_entries):
-        tasks, lane, self.notices, waiting = Supervisor(), SerialExecutor("test"), Notices(), []
-        self.runner = HardwareRunner(service, log, lane, tasks, budget, self.notices)
-        queue = JobQueue(self.runner, VoteReadout(shots), self, Batching(job_entries, math.inf, True), tasks, lane)
+    def histograms(self): ...
 
-        async def emit(request):
-            waiting.append(Waiting(request))
 
-        async def read_back(number, size):
-            await queue.may_encode(size)
-            self.stage_of[number] = "measure"
-            for round, entries in enumerate([size, size // 100]):
-                zeros = np.zeros(entries, np.int32)
-                for piece in await queue.ask(Request(number, round, zeros, zeros, zeros, zeros - 1)):
-                    await piece.answer
-            del self.stage_of[number]
+class Plain(Readout):
+    name, shots, reader = "vote", 1, TwoRounds
 
-        queue.emit = emit
-        list(self.runner.resume())
-        for number, size in enumerate(sizes):
-            tasks.spawn(read_back(number, size))
-        while self.stage_of and not (queue.halted_by and not queue.in_flight):
-            assert not tasks.failure.done(), tasks.failure.result()
+
+def encoded(workers, number, size):
+    one, zeros = np.ones(1, np.int64), np.zeros(size, np.int32)
+    contents = workers.send(Contents(EventBatch.build("", [number], [0], [], [], [], None, []), one, one))
+    states = workers.send(States(zeros, zeros.astype(np.uint16), size * one))
+    return Encoded(Group(number, 1, number, 1, 1, {}, np.zeros(1), contents), states, size)
+
+
+def nothing(*_): ...
+
+
+async def measure(service, journal, settings, sizes):
+    workers, credits, done = ThisProcess(), Credits(lambda: 1, 0), []
+    credits.group_bits, credits.feed_ended = 10**9, True
+    context = StreamContext(settings, Scheme(8), workers, credits)
+    measuring, groups = Measuring(context, service, Plain(), journal, no_totals(), True), Stream(asynchronous=True)
+    sink = measuring.graph(groups, lambda group: nothing).sink(lambda finished: done.append(finished.group.number))
+    try:
+        for each in [encoded(workers, number, size) for number, size in enumerate(sizes)]:
+            credits.enter(each.group)
+            groups.emit(each)
+        while len(done) < len(sizes) and not measuring.queue.halted():
+            assert not context.tasks.failure.done(), context.tasks.failure.result()
             await asyncio.sleep(0.001)
-            if waiting and (taken := queue.due(waiting)):
-                waiting[:] = [entry for entry in waiting if entry not in set(taken)]
-                await queue.submit([entry.item for entry in taken])
-        await self.runner.settle()
-        await tasks.close()
-        lane.close()
-        self.halted_by = queue.halted_by
+        await measuring.runner.settle()
+    finally:
+        await context.close()
+        sink.destroy()
+    facts = {"runner": measuring.runner, "notices": context.notices, "halted_by": measuring.queue.halted()}
+    return SimpleNamespace(**facts, done=done, records=list(JobLog(journal).jobs()))
 
 
-def attempt(service, folder, budget, sizes, shots=1, job_entries=None):
+def attempt(service, folder, budget, sizes, **settings):
     """One attempt at measuring groups of so many entries. The journal in `folder` carries the bills over."""
-    journal, result = Journal(folder / "journal.sqlite"), Attempt(dict.fromkeys(range(len(sizes)), "encode"))
+    journal, settings = (
+        Journal(folder / "journal.sqlite"),
+        Settings(max_qpu_seconds=budget, batch_age=math.inf, **settings),
+    )
     journal.query("PRAGMA synchronous = OFF")
     try:
-        work = result.run(service, JobLog(journal), budget, sizes, shots, job_entries)
-        asyncio.run(asyncio.wait_for(work, 150))
+        result = asyncio.run(asyncio.wait_for(measure(service, journal, settings, sizes), 150))
         journal.commit({}, None, len(sizes))
-        result.records = list(JobLog(journal).jobs())
     finally:
         journal.close()
     return result

@@ -32,7 +32,8 @@ CHARGES = {
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     monkeypatch.setattr(hardware, "FIRST_POLL_S", 0.002)
-    monkeypatch.setattr("qstream.jobs.queue.TICK_S", 0.002)
+    for module in ("jobs.queue", "jobs.hardware", "flow.nodes"):
+        monkeypatch.setattr(f"qstream.{module}.TICK_S", 0.002)
 
 
 @pytest.mark.parametrize("name", CHARGES)
@@ -128,7 +129,14 @@ def test_a_service_that_turns_slow_stops_one_job_at_most(tmp_path):
 def test_no_group_is_begun_that_the_budget_cannot_finish(tmp_path):
     service = Service(Charges())
     result = attempt(service, tmp_path, 12, [8000, 900_000])
-    assert list(result.stage_of) == [1] and sum(job.rows for job in service.jobs.values()) < 500
+    assert result.done == [0] and sum(job.rows for job in service.jobs.values()) < 500
+
+
+@pytest.mark.parametrize(("most", "done"), [(8000, 0), (8080, 1), (60_000, 2), (129_279, 3), (129_280, 4)])
+def test_a_budget_of_copies_is_never_passed_and_is_spent_on_whole_groups(most, done, tmp_path):
+    result = attempt(Service(Charges()), tmp_path, 2000, GROUPS, max_copies=most)
+    assert sum(record.states for record in result.records) == result.runner.copies <= most and len(result.done) == done
+    assert ("Raise --max-copies" in str(result.halted_by)) == (done < 4)
 
 
 def test_a_long_run_keeps_few_records_in_memory_and_in_the_file_until_it_ends(tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 from hypothesis import given
@@ -11,8 +12,9 @@ from qstream.events.batch import EventBatch
 from qstream.feeds.base import Chunk, Feed
 from qstream.groups import Position
 from qstream.payload import open_layout
-from qstream.write.intake import Intake, Limits
-from qstream.write.packing import pack_events
+from qstream.settings import Settings
+from qstream.write.intake import Intake, Limits, Pace
+from qstream.write.packing import GroupSizes, pack_events, read_parts
 
 
 def events_of(sizes, first=0):
@@ -43,9 +45,9 @@ def test_arrivals_hold_each_event_once_and_know_the_cursor_after_any(chunks, ful
     intake = Intake(Listed(chunks), Limits(full_bits, math.inf, limit), Position(), threading.Event())
     arrivals = list(intake.arrivals())
     expected = [size for sizes in chunks for size in sizes][:limit]
-    assert [size for arrival in arrivals for size in arrival.events.sizes] == expected
+    assert [size for arrival in arrivals for size in read_parts(arrival.parts)[0].sizes] == expected
     cursors = [
-        arrival.cursor_after(count + 1)["events"] for arrival in arrivals for count in range(len(arrival.events))
+        arrival.cursor_after(count + 1)["events"] for arrival in arrivals for count in range(len(arrival.read_at))
     ]
     assert cursors == list(range(1, len(expected) + 1))
     assert intake.exhausted
@@ -59,10 +61,27 @@ def test_a_stop_inside_the_last_chunk_is_no_end_of_the_feed():
     assert intake.events_read < 20 and not intake.exhausted
 
 
+def test_a_paced_feed_keeps_its_rate_and_saves_up_only_a_second_of_a_pause(monkeypatch):
+    clock, pace = [0.0], Pace(20)
+    monkeypatch.setattr("qstream.write.intake.time", SimpleNamespace(monotonic=lambda: clock[0]))
+
+    def passed_in(seconds):
+        events = 0
+        for _ in range(seconds * 64):
+            events += (allowed := pace.allows())
+            pace.passed(allowed)
+            clock[0] += 1 / 64
+        return events
+
+    assert passed_in(10) == 200
+    clock[0] += 120
+    assert passed_in(4) == 100
+
+
 @given(SIZES, st.integers(100, 20_000))
 def test_groups_hold_the_events_bits_in_order(sizes, group_bits):
     layout, hits = open_layout("compact", None), events_of(sizes)
-    whole, groups = pack_events(hits, layout, "none", 10**9)[0], pack_events(hits, layout, "none", group_bits)
+    (whole,), groups = (pack_events(hits, layout, Settings(), GroupSizes(size)) for size in (10**9, group_bits))
 
     def bits(group):
         return np.unpackbits(group.payload, count=int(group.lengths.sum()))

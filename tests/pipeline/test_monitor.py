@@ -1,11 +1,11 @@
-from qstream.classify.custom import open_classifier
+from qstream.classify import open_classifier
 from qstream.flow.credits import STAGES, Credits
 from qstream.pipeline.monitor import Monitor
 from qstream.storage.totals import no_totals
 
 
 def watch(history, earlier_s, clock):
-    monitor = Monitor(Credits(lambda: 1, 1, lambda: 1, 0), history, earlier_s, open_classifier(None).scores())
+    monitor = Monitor(Credits(lambda: 1, 0), {"history": history}, earlier_s, open_classifier().scores())
     return [monitor.snapshot({"totals": no_totals()}, 0, dict.fromkeys(STAGES, 0.0), seconds) for seconds in clock][-1]
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qstream.quantum.backend import Backend, Tariff
 from qstream.quantum.tiled import TiledBackend
-from qstream.readout.base import Briefing, Readout, States
+from qstream.readout.base import Briefing, Outline, Readout, States
 from qstream.readout.coded.blocks import LONGEST_BLOCK, block_sizes, parity_contexts, to_flips, to_values, write_codes
 from qstream.readout.coded.code import Code
 from qstream.readout.coded.faults import PatchFaults
@@ -71,12 +71,13 @@ class CodedReadout(Readout):
         data = int(briefing.counts.sum())
         parity, shots = briefing.states - data, briefing.code.get("shots", 1)
         spare_at = self.rates.needless_at(parity / max(data, 1))
-        spare_at = max(spare_at, shots + 1) if spare_at else 0
-        reader = CodedReader(briefing, spare_at)
-        if data:
-            self._waiting = self._waiting | {briefing.first_frame: _Waiting(data, parity, shots, spare_at)}
-            self._block_size += (1 - SIZE_MEMORY) * (block_sizes(data)[0] - self._block_size)
-        return reader
+        return CodedReader(briefing, max(spare_at, shots + 1) if spare_at else 0)
+
+    def expect(self, outline: Outline) -> None:
+        if outline.states:
+            waiting = _Waiting(outline.states, outline.parity, outline.code.get("shots", 1), outline.spare_at)
+            self._waiting = self._waiting | {outline.first_frame: waiting}
+            self._block_size += (1 - SIZE_MEMORY) * (block_sizes(outline.states)[0] - self._block_size)
 
     def learn(self, evidence: Evidence, backend: Backend) -> None:
         assert isinstance(backend, TiledBackend)

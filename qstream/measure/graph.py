@@ -1,0 +1,117 @@
+"""Measuring as a part of the streamz graph: the loop of rounds, and the loop of jobs that serves it."""
+
+from collections.abc import Callable
+
+from streamz import Stream
+
+from qstream.concurrency import Supervisor
+from qstream.flow.context import StreamContext
+from qstream.flow.nodes import UNLIMITED
+from qstream.groups import Finished, Group
+from qstream.jobs.hardware import HardwareRunner
+from qstream.jobs.queue import Batching, JobQueue
+from qstream.jobs.runners import Runner, SimulatedRunner
+from qstream.measure.rounds import Finish, Reading, Rounds
+from qstream.quantum.backend import Backend, Hardware, SimulatedBackend
+from qstream.readout.base import Readout
+from qstream.snapshot import Totals
+from qstream.storage.job_log import JobLog
+from qstream.storage.journal import Journal
+from qstream.storage.spool import group_to_bytes
+
+_JOBS_IN_WINDOW = 4  # beyond those in flight: a group stays while its doubtful states ride in later jobs
+
+
+class Measuring:
+    """Measures groups of states until their bits are known.
+
+    Args:
+        context: The stream's.
+        backend: Runs the circuits.
+        readout: Chooses the parity and the copies.
+        journal: Keeps the jobs on an outside machine, and their groups.
+        totals: Of the earlier attempts.
+        unhurried: Whether nobody waits for single events, as in a replay.
+    """
+
+    def __init__(
+        self,
+        context: StreamContext,
+        backend: Backend,
+        readout: Readout,
+        journal: Journal,
+        totals: Totals,
+        unhurried: bool,
+    ) -> None:
+        self._context, self.readout, self._journal = context, readout, journal
+        self.runner: Runner
+        if isinstance(backend, Hardware):
+            self.runner = HardwareRunner(context, backend, JobLog(journal))
+        else:
+            assert isinstance(backend, SimulatedBackend)
+            self.runner = SimulatedRunner(context, backend, journal.run_id, totals)
+        settings = context.settings
+        batching = Batching(settings.batch_states, settings.age(unhurried), unhurried, settings.max_copies)
+        self.queue = JobQueue(self.runner, readout, context.credits.backlog, batching)
+        context.credits.job_bits = self._job_bits
+
+    @property
+    def journalled(self) -> bool:
+        """Whether its jobs outlive this process, so that a later attempt collects them."""
+        return isinstance(self.runner, HardwareRunner)
+
+    def graph(self, encoded: Stream, finish: Callable[[Group], Finish]) -> Stream:
+        """The steps from `encoded` groups to `Finished` ones, in order. For `finish`, see `Rounds`."""
+        tasks, rounds = self._context.tasks, Rounds(self._context, self.queue, self.readout, finish)
+        begun = encoded.map(tasks.started(rounds.begin)).buffer(UNLIMITED).awaited(tasks)  # on Dask
+        if self.journalled:
+            begun = begun.map(tasks.started(self._keep)).awaited(tasks)  # one by one, so that no gap is left
+        done = loop_of_rounds(begun, rounds, self.queue, tasks, self._context.credits.done["store"])
+        return done.map(lambda reading: Finished(reading.encoded.group, reading.result))
+
+    async def _keep(self, reading: Reading) -> Reading:
+        """A job's outcomes are of no use without its groups, and a live feed may not cut the same ones twice."""
+        group, workers = reading.encoded.group, self._context.workers
+        contents, states = await workers.fetch(group.contents), await workers.fetch(reading.encoded.states)
+        await self._context.threads["store"](
+            lambda: self._journal.add_group(group.number, group_to_bytes(group, contents, states))
+        )
+        return reading
+
+    def _job_bits(self) -> int:
+        entries = (self.runner.slots() + _JOBS_IN_WINDOW) * self.queue.job_entries
+        return int(entries * self._context.scheme.bits_per_state / self.readout.entries_per_state)
+
+
+def loop_of_rounds(begun: Stream, rounds: Rounds, queue: JobQueue, tasks: Supervisor, first_event: int) -> Stream:
+    """Measure each group until its reader is done.
+
+    Args:
+        begun: Emits what `rounds.begin` returns.
+        rounds: Asks and hears.
+        queue: Makes jobs of the requests.
+        tasks: Supervises the steps.
+        first_event: The number of the first group.
+
+    Returns:
+        A stream of the finished readings, in the order of their groups.
+    """
+    start = tasks.started
+    readings, requests, flights = (Stream(asynchronous=True, stream_name=n) for n in ("readings", "requests", "jobs"))
+
+    # A reading goes round until its checksums hold, or its reader gives up.
+    begun.connect(readings)
+    asked = readings.map(start(rounds.ask)).as_completed(tasks)
+    asked.map(rounds.hand_in).flatten().connect(requests)
+    heard = asked.map(start(rounds.hear)).as_completed(tasks)  # waits for the answers, and decodes on Dask
+    heard.remove(lambda reading: reading.done).connect(readings)
+
+    # A request goes round until a job has answered it.
+    batches = requests.map(queue.enter).batch_when(queue.due, tasks)
+    batches.map(start(queue.submit)).awaited(tasks).filter(None).connect(flights)
+    flights.map(start(queue.collect)).as_completed(tasks).flatten().connect(requests)
+    for flight in queue.resume():
+        flights.emit(flight)
+
+    finished = heard.filter(lambda reading: reading.done)
+    return finished.in_order(first_event, lambda reading: (reading.encoded.group.number, reading.encoded.group.events))

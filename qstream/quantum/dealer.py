@@ -1,0 +1,72 @@
+"""The part of a backend that goes to the workers: it deals a job's entries to patches, and looks at the outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qstream.quantum.backend import Job, Outcomes
+from qstream.quantum.health import Survey
+from qstream.quantum.layout import Patch, read_layout, write_layout
+
+
+@dataclass(frozen=True)
+class Dealer:
+    """A chip's patches at one moment."""
+
+    chip: str
+    patches: tuple[Patch, ...]
+    healthy: NDArray[np.int16]  # the numbers of those that are not retired
+    shots: int  # of each entry, unless a plan names them
+
+    def plan(
+        self,
+        context: NDArray[np.int32],
+        value: NDArray[np.uint16],
+        avoid: NDArray[np.int16],
+        *,
+        tag: str,
+        seed: int,
+        shots: int | None = None,
+        read_in: NDArray[np.int32] | None = None,
+    ) -> Job:
+        """Spread entries over the healthy patches.
+
+        Args:
+            context: Of each entry's state, shape (entries,).
+            value: Likewise.
+            avoid: For each entry, a patch to keep away from, or -1.
+            tag: Names the job, uniquely.
+            seed: For the dealing, and for a simulator's outcomes.
+            shots: Of each entry, if not `self.shots`.
+            read_in: The context to measure each entry in, if not its own.
+
+        Returns:
+            A job with the entries in their order.
+        """
+        healthy, chance = self.healthy, np.random.default_rng(seed)
+        # Shuffled, so that every patch sees the same mix of states and their statistics can be compared.
+        seats = (chance.permutation(len(context)) + chance.integers(len(healthy))) % len(healthy)
+        if len(healthy) > 1:
+            clashes = np.flatnonzero(healthy[seats] == avoid)
+            seats[clashes] = (seats[clashes] + 1 + np.arange(len(clashes)) % (len(healthy) - 1)) % len(healthy)
+        return Job(
+            tag=tag,
+            shots=shots or self.shots,
+            seed=seed,
+            layout=write_layout(self.chip, {number: self.patches[number] for number in healthy.tolist()}),
+            context=np.ascontiguousarray(context, dtype=np.int32),
+            value=np.ascontiguousarray(value, dtype=np.uint16),
+            patch=healthy[seats],
+            read_in=read_in,
+        )
+
+    def patches_of(self, job: Job) -> NDArray[np.int16]:
+        """Each entry's patch in today's numbering, or -1 where a recalibration since the job's plan has dropped it."""
+        numbers, planned = {patch: number for number, patch in enumerate(self.patches)}, read_layout(job)
+        today = [numbers.get(planned[place], -1) if place in planned else -1 for place in range(max(planned) + 1)]
+        return np.array(today, np.int16)[job.patch]
+
+    def survey(self, job: Job, outcomes: Outcomes) -> Survey:
+        """What the `outcomes` of a `job` show of each patch's health."""
+        return Survey.of(self.patches, job, outcomes)
