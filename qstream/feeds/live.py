@@ -14,7 +14,10 @@ from qstream.formats import ReadOptions
 
 
 def open_live(
-    spec: str | PathLike[str], options: ReadOptions | None = None, kafka: Mapping[str, Any] | None = None
+    spec: str | PathLike[str],
+    options: ReadOptions | None = None,
+    kafka: Mapping[str, Any] | None = None,
+    shard: tuple[int, int] = (1, 1),
 ) -> Feed:
     """Open a feed whose events arrive at their own pace.
 
@@ -22,6 +25,7 @@ def open_live(
         spec: A folder to watch, `-` for JSON Lines on standard input, or kafka://host:port/topic.
         options: How its files or messages are read.
         kafka: librdkafka's settings.
+        shard: K and N, for a Kafka topic.
 
     Returns:
         The feed, which the caller closes.
@@ -30,7 +34,7 @@ def open_live(
     if spec == "-":
         return StdinFeed(options)
     if "://" in spec:
-        return KafkaFeed(spec, options, kafka or {})
+        return KafkaFeed(spec, options, kafka or {}, shard)
     folder = Path(spec).expanduser()
     if spec and folder.is_dir():
         return WatchedFolder(folder, options)

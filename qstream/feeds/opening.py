@@ -41,7 +41,7 @@ def open_stream(
         geometry = geometry or icecube_like()
         opened = feeds.SimulatorFeed(settings.seed, geometry, settings.selection, noise_hz=settings.noise_hz)
     elif isinstance(feed, str | os.PathLike):
-        opened = feeds.open_live(os.fspath(feed), options, settings.kafka or {})
+        opened = feeds.open_live(os.fspath(feed), options, settings.kafka, settings.shard_of)
     else:
         opened = feeds.IterableFeed(feed, options)
     opened.notices = options.notices

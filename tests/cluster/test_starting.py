@@ -19,7 +19,7 @@ def test_the_command_forks_workers_that_end_with_it_and_dasks_dashboard_loads_wh
         assert [worker.cmdline() for worker in workers] == [psutil.Process(stream.popen.pid).cmdline()] * 2
         assert not [file for worker in workers for file in worker.open_files() if file.path.startswith(str(tmp_path))]
         with urlopen(re.search(r"Dask dashboard: (\S+)", stream.err)[1]) as page:
-            assert "Dask: Status" in page.read().decode()
+            assert page.url.endswith("/status") and b"Bokeh" in page.read()
         stream.signal(signal.SIGKILL)
     until(lambda: not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in workers))
 

@@ -9,6 +9,9 @@ import sys
 
 import pytest
 
+from qstream.feeds.opening import open_stream
+from qstream.settings import Settings
+
 _SERVE = """
 import sys, confluent_kafka
 host = confluent_kafka.Producer({"test.mock.num.brokers": 1, "log_level": 0})
@@ -16,6 +19,11 @@ host = confluent_kafka.Producer({"test.mock.num.brokers": 1, "log_level": 0})
 print(f"{node.host}:{node.port}", flush=True)
 sys.stdin.read()
 """
+
+
+def open_topic(address, **settings):
+    """The feed, opened as a run opens it."""
+    return open_stream(address, Settings.of(settings))[0]
 
 
 class MockBroker:

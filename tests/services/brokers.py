@@ -8,7 +8,7 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 
@@ -128,6 +128,22 @@ class ApacheKafka(RealBroker):
         until(lambda: f"Deleted log for partition [{topic},0]" in self._process.out, "the deletion")
         until(lambda: topic not in self._topics("--list"), "ZooKeeper to forget the topic")
 
+    @contextmanager
+    def group_denied(self, group):
+        """Only another user may use the group."""
+        keeper = f"zookeeper.connect=127.0.0.1:{self._keeper_port}"
+        rule = ("--allow-principal", "User:another", "--operation", "Read", "--group", group)
+
+        def change(action):
+            command = self._java("kafka.admin.AclCommand", "--authorizer-properties", keeper, action, *rule)
+            subprocess.run(command, cwd=self._folder, input=b"y\n", check=True, capture_output=True)
+
+        change("--add")
+        try:
+            yield
+        finally:
+            change("--remove")
+
     def _topics(self, *arguments):
         command = self._java("kafka.admin.TopicCommand", "--zookeeper", f"127.0.0.1:{self._keeper_port}", *arguments)
         return subprocess.check_output(command, cwd=self._folder, text=True)
@@ -166,6 +182,8 @@ class ApacheKafka(RealBroker):
                 "listeners": f"PLAINTEXT://127.0.0.1:{self.port},SSL://127.0.0.1:{self.tls_port}",
                 "log.dirs": "log",
                 "auto.create.topics.enable": "false",
+                "authorizer.class.name": "kafka.security.auth.SimpleAclAuthorizer",
+                "allow.everyone.if.no.acl.found": "true",
                 "delete.topic.enable": "true",
                 "log.cleaner.enable": "false",
                 "zookeeper.connect": f"127.0.0.1:{self._keeper_port}",

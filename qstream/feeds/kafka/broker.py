@@ -83,6 +83,22 @@ class Broker:
     def is_out_of_range(self, error: Any) -> bool:
         return error.code() in (self.kafka.KafkaError._AUTO_OFFSET_RESET, self.kafka.KafkaError.OFFSET_OUT_OF_RANGE)
 
+    def refuses_group(self, error: Any) -> bool:
+        return error.code() == self.kafka.KafkaError.GROUP_AUTHORIZATION_FAILED
+
+    def committed(self, consumer: Any, partition: int) -> Any:
+        """The group's place in a partition."""
+        try:
+            (group,) = consumer.committed([self.at(partition)], timeout=CONNECT_S)
+            if group.error:
+                raise self.kafka.KafkaException(group.error)
+        except self.kafka.KafkaException as error:
+            raise QstreamError(
+                f"{self.name}: cannot learn where group {self.group} stands ({self.describe(error)}). Check that this "
+                "user may use the group, or leave group.id out of the Kafka settings to start at the oldest message"
+            ) from None
+        return group
+
     def is_passing(self, error: Any) -> bool:
         """Whether the client gets over this error by itself."""
         return error.retriable() or error.name() in _PASSING

@@ -41,7 +41,8 @@ class Commits:
             self._failures += 1
             self._warn(
                 f"{self._broker.describe(cause)}. This run resumes from its folder all the same, but a new run of the "
-                "group would start in the wrong place. Check the broker, and that no other consumer has this group.id."
+                "group would start in the wrong place. Check the broker, that this user may use the group, and that no "
+                "other program subscribes with this group.id."
             )
 
     def _warn(self, outcome: str) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from qstream.errors import QstreamError
+from qstream.errors import InputError, QstreamError
 from qstream.events import limits
 from qstream.events.batch import EventBatch
 from qstream.feeds.base import Chunk, Cursor, Feed
@@ -33,17 +33,33 @@ from qstream.feeds.kafka.places import (
 from qstream.feeds.pump import HEARTBEAT_S
 from qstream.formats import MessageReader, ReadOptions, Record, assemble, extent
 
-TIMEOUT_S = 60.0  # for a broker that was there
+TIMEOUT_S = 60.0
 _LIST_EVERY_S, _COMPARE_EVERY_S, _CLOSE_S = 5.0, 2.0, 5.0
 
 
 class KafkaFeed(Feed):
+    """The events in a topic's messages.
+
+    Args:
+        address: As kafka://host:port/topic.
+        options: How messages are read. Its notices become the feed's.
+        settings: librdkafka's.
+        shard: K and N. The feed reads partition K - 1 and every Nth after it.
+        timeout_s: How long a broker that was there may give no answer.
+    """
+
     live = True
 
     def __init__(
-        self, address: str, options: ReadOptions, settings: Mapping[str, Any], timeout_s: float = TIMEOUT_S
+        self,
+        address: str,
+        options: ReadOptions,
+        settings: Mapping[str, Any],
+        shard: tuple[int, int] = (1, 1),
+        timeout_s: float = TIMEOUT_S,
     ) -> None:
-        super().__init__()
+        super().__init__(options.notices)
+        self._shard = shard
         self._broker, self._options, self._timeout_s = Broker(address, settings), options, timeout_s
         self.name, self._kafka = self._broker.name, self._broker.kafka
         self._commits = Commits(self._broker, self.notices)
@@ -56,7 +72,7 @@ class KafkaFeed(Feed):
         self._oldest: dict[int, int] = {}  # each partition's first offset, when it was assigned
         self._messages = MessageReader(options)
         try:
-            self._partitions = self._broker.connect(self._consumer, min(timeout_s, CONNECT_S))
+            self._partitions = self._own(self._broker.connect(self._consumer, min(timeout_s, CONNECT_S)))
         except BaseException:
             self.close()
             raise
@@ -111,7 +127,8 @@ class KafkaFeed(Feed):
                     found, listed_at = self._broker.partitions(self._consumer, 1.0), time.monotonic()
                     if found or (found is not None and not self._partitions):
                         silence = 0.0 if self._assigned >= set(self._partitions) else silence
-                        self._partitions, fresh = found, fresh and bool(self._partitions)  # all of a new topic is new
+                        fresh &= bool(self._partitions)  # all of a new topic is new
+                        self._partitions = self._own(found)
                 fresh = not self._assign(fresh) and fresh
                 before = dict(self._places)
                 items, after = self._fetch()
@@ -164,6 +181,17 @@ class KafkaFeed(Feed):
         finally:
             self._in_use.release()
 
+    def _own(self, partitions: list[int]) -> list[int]:
+        """This shard's share of the topic's `partitions`. Adding partitions later moves none to another shard."""
+        number, shards = self._shard
+        own = [partition for partition in partitions if partition % shards == number - 1]
+        if partitions and not own:
+            raise InputError(
+                f"{self.name} has {len(partitions)} partition(s), so --shard {number}/{shards} would never get an "
+                "event. Use no more shards than there are partitions, or add partitions to the topic"
+            )
+        return own
+
     def _assign(self, fresh: bool) -> bool:
         """Start on the partitions that are not being read. False if the broker cannot yet say where they end."""
         if self._partitions and (lacking := set(self._places) - set(self._partitions)):
@@ -192,9 +220,7 @@ class KafkaFeed(Feed):
         start = newest if self._broker.settings.get("auto.offset.reset") in ("latest", "largest", "end") else oldest
         if "group.id" not in self._broker.settings:
             return start
-        (group,) = self._consumer.committed([self._broker.at(partition)], timeout=CONNECT_S)
-        if group.error:
-            raise self._kafka.KafkaException(group.error)
+        group = self._broker.committed(self._consumer, partition)
         if oldest <= group.offset <= newest:
             return group.offset
         if group.offset >= 0:
@@ -245,6 +271,8 @@ class KafkaFeed(Feed):
         if self._broker.is_out_of_range(message.error()):  # retention overtook us, or the topic was made again
             self._consumer.incremental_unassign([self._broker.at(message.partition())])
             self._assigned.discard(message.partition())
+        elif self._broker.refuses_group(message.error()):  # reading needs no group
+            self._commits.failed(message.error())
         elif not self._broker.is_passing(message.error()):
             raise self._kafka.KafkaException(message.error())
 

@@ -68,11 +68,12 @@ class LastMessages:
             self._consumer.assign([self._broker.at(partition, place.last_offset)])
             self._asked = True
         message, codes = self._consumer.poll(timeout_s), self._broker.kafka.KafkaError
-        if message is None or (message.error() and self._broker.is_passing(message.error())):
+        error = None if message is None else message.error()
+        if message is None or (error and (self._broker.is_passing(error) or self._broker.refuses_group(error))):
             return Comparison.NO_ANSWER_YET
         self._consumer.unassign()
         self._asked = False
-        if error := message.error():
+        if error:
             if error.code() != codes._PARTITION_EOF and not self._broker.is_out_of_range(error):
                 raise self._broker.kafka.KafkaException(error)
             if (ends := self._broker.ends(self._consumer, partition)) is None:
