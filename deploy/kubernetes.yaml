@@ -1,4 +1,5 @@
 # Needs the Dask Kubernetes operator, and the image of deploy/Dockerfile where the nodes can pull it.
+# Every pod meets the "restricted" Pod Security level.
 #   kubectl apply -f deploy/kubernetes.yaml
 #   kubectl port-forward job/qstream-stream 5006
 apiVersion: kubernetes.dask.org/v1
@@ -8,11 +9,12 @@ metadata:
 spec:
   scheduler:
     spec:
-      securityContext: &unprivileged {runAsNonRoot: true, runAsUser: 10001}
+      securityContext: &pod {runAsNonRoot: true, runAsUser: 10001, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: scheduler
           image: qstream
           imagePullPolicy: IfNotPresent
+          securityContext: &container {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           args: [dask, scheduler]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -30,11 +32,12 @@ spec:
   worker:
     replicas: 4
     spec:
-      securityContext: *unprivileged
+      securityContext: *pod
       containers:
         - name: worker
           image: qstream
           imagePullPolicy: IfNotPresent
+          securityContext: *container
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1"]
           resources:
             requests: {cpu: "1", memory: 1Gi}
@@ -68,13 +71,14 @@ spec:
     metadata:
       labels: {app: qstream-stream}
     spec:
-      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, seccompProfile: {type: RuntimeDefault}}
       restartPolicy: Never
       terminationGracePeriodSeconds: 120
       initContainers:
         - name: await-scheduler # to the stream, a scheduler that is not there yet is a bad call
           image: qstream
           imagePullPolicy: IfNotPresent
+          securityContext: &container {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           args:
             - sh
             - -c
@@ -83,6 +87,7 @@ spec:
         - name: stream
           image: qstream
           imagePullPolicy: IfNotPresent
+          securityContext: *container
           args:
             - qstream
             - run

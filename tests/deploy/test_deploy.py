@@ -49,7 +49,12 @@ def test_kubernetes_is_unprivileged_internal_and_retries_only_what_can_resume():
     cluster, job = objects["DaskCluster"], objects["Job"]
     assert cluster["scheduler"]["service"]["type"] == "ClusterIP"
     for pod in (cluster["scheduler"], cluster["worker"], job["template"]):
+        # What the "restricted" Pod Security level asks for.
         assert pod["spec"]["securityContext"]["runAsNonRoot"]
+        assert pod["spec"]["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+        for container in pod["spec"]["containers"] + pod["spec"].get("initContainers", []):
+            assert container["securityContext"]["allowPrivilegeEscalation"] is False
+            assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
         assert_runnable(pod["spec"]["containers"][0]["args"])
     rules = [rule for rule in job["podFailurePolicy"]["rules"] if "onExitCodes" in rule]
     actions = {code: rule["action"] for rule in rules for code in rule["onExitCodes"]["values"]}
