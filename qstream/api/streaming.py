@@ -23,7 +23,8 @@ from qstream.feeds.objects.inlet import Inlet
 from qstream.feeds.objects.tables import is_table
 from qstream.feeds.opening import PathName, open_replay, open_stream
 from qstream.notices import Notices
-from qstream.pipeline.launch import Hooks, launch
+from qstream.pipeline.attempt import Hooks
+from qstream.pipeline.launch import launch
 from qstream.settings import Settings
 from qstream.snapshot import Snapshot
 
