@@ -51,6 +51,8 @@ class Patch(TypedDict):
     expected: float  # share of right shots, from the calibration
     measured: float | None  # the same, on states that passed their checksum, or else from how well its shots agree
     retired: bool
+    shots: NotRequired[int]  # over the whole run, of states that passed their checksum
+    right: NotRequired[int]  # those of them that gave the decoded value
 
 
 class Chip(TypedDict):
@@ -76,7 +78,7 @@ class ShownEvent(TypedDict):
     label: str | None
     prediction: str | None
     track_score: float | None
-    original: Hits
+    original: Hits | None  # An archive does not hold it.
     decoded: Hits
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from qstream.cluster.client import Cluster
 from qstream.flow.credits import STAGES
-from qstream.notices import newest
 from qstream.pipeline.monitor import Monitor
 from qstream.pipeline.stages import Stages
 from qstream.snapshot import Progress, Snapshot
@@ -65,10 +64,12 @@ class Status:
             "workers": cluster.workers,
             "dask_url": cluster.dashboard_url,
             "expected_events": min(limits, default=None),
+            "expected_is_estimate": getattr(feed, "total_is_estimate", False)
+            and min(limits, default=None) == feed.total,
             "totals": {**stages.store.totals, **running},
             "progress": Progress(frames=begun, encoded_frames=encoded, measured_copies=copies),
-            "unreadable": stages.store.unreadable + newest(feed.broken),
-            "awaited": newest(feed.awaited),
+            "unreadable": [*stages.store.unreadable, *feed.broken],
+            "awaited": list(feed.awaited),
             "warnings": stages.context.notices.sentences(),
         }
         self.latest = self.monitor.snapshot(facts, stages.source.intake.events_read, self._busy_s(), stream_s)

@@ -64,6 +64,7 @@ class PatchHealth:
         """
         self.expected = np.array([chances[0] for chances in faults])
         self.retired = np.zeros(len(patches), dtype=bool)
+        self.tally = np.zeros((len(patches), 2), np.int64)  # every confirmed shot since this start, and the right ones
         self._expected_agreement = np.array([chances @ chances for chances in faults])
         self._entries = np.zeros(len(patches))
         self._agreement = np.zeros((len(patches), 2))  # entries of several shots, and the sum of their agreement
@@ -91,6 +92,7 @@ class PatchHealth:
             shots: For each patch, all its shots of those states.
         """
         self._confirmed = self._confirmed * np.exp(-shots / MEMORY)[:, None] + np.stack([shots, right], axis=1)
+        self.tally = self.tally + np.rint([shots, right]).T.astype(np.int64)
         self._retire()
 
     def reinstate(self) -> None:

@@ -66,6 +66,8 @@ class TiledBackend(Backend):
                 expected=float(self.health.expected[number]),
                 measured=self.health.measured(number),
                 retired=bool(self.health.retired[number]),
+                shots=int(self.health.tally[number, 0]),
+                right=int(self.health.tally[number, 1]),
             )
             for number, patch in enumerate(self.device.patches)
         ]
