@@ -11,8 +11,9 @@ from qstream.errors import InputError, QstreamError, QstreamWarning
 from qstream.version import __version__
 
 if TYPE_CHECKING:
+    from qstream.api.planning import estimate, simulate
     from qstream.api.results import Run, open_run
-    from qstream.api.signatures import estimate, replay, run, simulate
+    from qstream.api.streaming import replay, run
     from qstream.codec import Selection, decode_bits, encode_bits
     from qstream.events.batch import EventBatch
 

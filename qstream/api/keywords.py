@@ -1,43 +1,36 @@
-"""Gives a call the settings as keywords of its own, so that `help`, `inspect` and notebooks show and complete them.
-
-Editors and type checkers read signatures.pyi instead, which `python -m tests.api.stub` writes from these signatures.
-"""
+"""Gives a call the settings as keywords of its own, so that `help`, `inspect` and notebooks show and complete them."""
 
 import functools
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import Field, fields
-from os import PathLike
-from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar, get_args
 
 from qstream.errors import InputError
 from qstream.settings import Settings, nearest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_GIVEN_AS: dict[type, Any] = {Path: str | PathLike[str], tuple: str | Sequence[str], dict: Mapping[str, Any]}
 _WIDTH = 116
 
 
-def takes_settings(names: Collection[str] | None = None, **defaults: Any) -> Callable[[Function], Function]:
-    """A decorator that spells out a function's `**settings`, in its signature and at the end of its `Args:`.
+def takes_settings(**defaults: Any) -> Callable[[Function], Function]:
+    """A decorator that spells out `**settings: Unpack[Options]`, in the signature and at the end of the `Args:`.
+
+    Any other keyword is refused, with the nearest right one.
 
     Args:
-        names: The settings that it takes (default: all). Any other keyword is refused, with the nearest right one.
         defaults: Those that differ from the command's.
     """
 
     def decorate(function: Any) -> Any:
         signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
-        taken = [
-            setting
-            for setting in fields(Settings)
-            if (names is None or setting.name in names) and setting.name not in signature.parameters
-        ]
-        signature = signature.replace(parameters=[*own, *(_parameter(setting, defaults) for setting in taken)])
+        *own, rest = signature.parameters.values()
+        types = get_args(rest.annotation)[0].__annotations__
+        taken = [setting for setting in fields(Settings) if setting.name in types]
+        spelt_out = (_parameter(setting, types[setting.name], defaults) for setting in taken)
+        signature = signature.replace(parameters=[*own, *spelt_out])
 
         @functools.wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
@@ -58,15 +51,9 @@ def takes_settings(names: Collection[str] | None = None, **defaults: Any) -> Cal
     return decorate
 
 
-def _parameter(setting: Field[Any], defaults: Mapping[str, Any]) -> inspect.Parameter:
-    facts, default = setting.metadata, defaults.get(setting.name, setting.default)
-    kind: Any = Literal[facts["choices"]] if "choices" in facts else _GIVEN_AS.get(facts["kind"], facts["kind"])
-    return inspect.Parameter(
-        setting.name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=default,
-        annotation=kind | None if default is None else kind,
-    )
+def _parameter(setting: Field[Any], kind: Any, defaults: Mapping[str, Any]) -> inspect.Parameter:
+    default = defaults.get(setting.name, setting.default)
+    return inspect.Parameter(setting.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
 
 
 def _description(setting: Field[Any]) -> str:

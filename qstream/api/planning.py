@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import pyarrow as pa
 
 from qstream import feeds
 from qstream.api.keywords import takes_settings
+from qstream.api.options import EstimateOptions, SimulateOptions
 from qstream.api.progress import Progress
 from qstream.api.streaming import open_input
 from qstream.api.tables import check_library, converted
@@ -18,14 +19,16 @@ from qstream.events.simulator import Simulator
 from qstream.feeds.opening import PathName, geometry_of
 from qstream.formats.writers import Truth, arrow_table, check_layout
 from qstream.jobs.tariff import DOLLARS_PER_MINUTE
-from qstream.settings import SECTIONS, Settings
-
-_PRICED = {"events", "seed", *SECTIONS["input"], *SECTIONS["encoding"], *SECTIONS["quantum backend"]} - {"noise_hz"}
+from qstream.settings import Settings
 
 
-@takes_settings(_PRICED)
+@takes_settings()
 def estimate(
-    paths: Any, *, price_per_minute: float = DOLLARS_PER_MINUTE, bills: PathName | None = None, **settings: Any
+    paths: Any,
+    *,
+    price_per_minute: float = DOLLARS_PER_MINUTE,
+    bills: PathName | None = None,
+    **settings: Unpack[EstimateOptions],
 ) -> dict[str, Any]:
     """What a run would take on hardware. Nothing is submitted or stored.
 
@@ -48,7 +51,7 @@ def estimate(
     return figures
 
 
-@takes_settings({"rate", "seed", "geometry", "medium", "selection", "noise_hz", "kafka"})
+@takes_settings()
 def simulate(
     events: int,
     *,
@@ -57,7 +60,7 @@ def simulate(
     layout: Literal["prometheus", "flat"] | None = None,
     message_format: Literal["json", "arrow"] = "json",
     overwrite: bool = False,
-    **settings: Any,
+    **settings: Unpack[SimulateOptions],
 ) -> Any:
     """Simulated neutrino events, a hit for each photon: the same ones that the feed "sim" gives.
 
@@ -75,7 +78,7 @@ def simulate(
     Returns:
         An `EventBatch`, or the table of `library`. With `out`, the number of events written.
     """
-    checked = Settings.of(settings | {"events": events})
+    checked = Settings.of({**settings, "events": events})
     if checked.events is None:
         raise InputError("say how many events to simulate, as in simulate(100)")
     layout = layout or ("flat" if library == "pandas" else "prometheus")

@@ -6,13 +6,14 @@ import threading
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from distributed import Client
 from streamz import Stream
 
 from qstream.api.background import on_own_loop
 from qstream.api.keywords import takes_settings
+from qstream.api.options import ReplayOptions, RunOptions
 from qstream.api.progress import Progress
 from qstream.api.warning import warn_of_losses, warner
 from qstream.codec import check_qubits
@@ -42,7 +43,7 @@ def run(
     stop: threading.Event | None = None,
     on_snapshot: Callable[[Snapshot], None] | None = None,
     progress: bool | None = None,
-    **settings: Any,
+    **settings: Unpack[RunOptions],
 ) -> Summary:
     """Stream events through quantum states into a run folder. Ctrl-C drains the stream, and is then raised again.
 
@@ -70,7 +71,7 @@ def run(
     Warns:
         QstreamWarning: Events were rejected, a file was unreadable, or something was assumed.
     """
-    stream = partial(_stream, settings, classifier, branch, client, stop, on_snapshot, progress)
+    stream = partial(_stream, dict(settings), classifier, branch, client, stop, on_snapshot, progress)
     if not isinstance(feed, Stream):
         return stream(partial(open_stream, feed))
     with closing(Inlet(feed)) as inlet:  # first of all, since the caller may be emitting already
@@ -89,7 +90,7 @@ def replay(
     stop: threading.Event | None = None,
     on_snapshot: Callable[[Snapshot], None] | None = None,
     progress: bool | None = None,
-    **settings: Any,
+    **settings: Unpack[ReplayOptions],
 ) -> Summary:
     """As `run`, on archived events.
 
@@ -102,7 +103,7 @@ def replay(
     Returns:
         The run's summary.json, with its folder under "out".
     """
-    return _stream(settings, classifier, branch, client, stop, on_snapshot, progress, partial(open_input, paths))
+    return _stream(dict(settings), classifier, branch, client, stop, on_snapshot, progress, partial(open_input, paths))
 
 
 def open_input(given: Any, settings: Settings, notices: Notices | None = None) -> tuple[Feed, Geometry | None]:

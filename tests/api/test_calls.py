@@ -5,7 +5,6 @@ import logging
 import pkgutil
 import re
 from dataclasses import fields
-from pathlib import Path
 
 import dask.config
 import jedi
@@ -17,7 +16,6 @@ from distributed import Client, LocalCluster, default_client
 import qstream
 from qstream.api.progress import Progress
 from qstream.settings import SECTIONS, Settings
-from tests.api import stub
 from tests.harness import random_events
 
 # What the first release's docs, examples and deploy/slurm.py show.
@@ -46,21 +44,20 @@ def test_released_names_keep_their_import_paths(module):
 def test_every_setting_is_a_flag_and_a_documented_keyword():
     names = {setting.name for setting in fields(Settings)}
     assert names == {"kafka"}.union(*SECTIONS.values())
-    for call in (qstream.run, qstream.replay):
-        assert names < inspect.signature(call).parameters.keys()
+    assert names - {"event"} < inspect.signature(qstream.run).parameters.keys()
     for call in (qstream.run, qstream.replay, qstream.estimate, qstream.simulate):
         for name, parameter in inspect.signature(call).parameters.items():
             assert parameter.annotation is not parameter.empty and parameter.kind is not parameter.VAR_KEYWORD
             assert re.search(rf"^    (\w+, )*{name}[,:]", call.__doc__, re.M), (call.__name__, name)
-    assert stub.PATH.read_text() == stub.stub(), "run: python -m tests.api.stub"
+    for setting in fields(Settings):
+        kind = str(inspect.signature(qstream.replay).parameters[setting.name].annotation)
+        assert tuple(re.findall(r"'(\w+)'", kind) if "Literal" in kind else ()) == setting.metadata.get("choices", ())
 
 
-def test_editors_and_notebooks_complete_the_settings(tmp_path, monkeypatch):
+def test_notebooks_complete_the_settings(tmp_path, monkeypatch):
     monkeypatch.setattr(jedi.settings, "cache_directory", tmp_path)
-    project, typed = jedi.Project(Path(qstream.__file__).parents[1]), "qstream.replay('a', max_q"
-    in_editor = jedi.Script(f"import qstream\n{typed}", project=project, environment=jedi.InterpreterEnvironment())
-    assert [completion.name for completion in in_editor.complete()] == ["max_qpu_seconds="]
-    assert [completion.name for completion in jedi.Interpreter(typed, [globals()]).complete()] == ["max_qpu_seconds="]
+    completions = jedi.Interpreter("qstream.replay('a', max_q", [globals()]).complete()
+    assert [completion.name for completion in completions] == ["max_qpu_seconds="]
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from qstream.api.options import EstimateOptions
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console, printable
-from qstream.cli.flags import PATHS, SECTIONS, AddCommand, Exit
+from qstream.cli.flags import PATHS, AddCommand, Exit
 from qstream.cli.summary import table
 from qstream.settings import Settings
 
@@ -16,9 +17,11 @@ log = logging.getLogger("qstream")
 
 
 def register(command: AddCommand) -> None:
-    priced = {"events", "seed", *SECTIONS["input"], *SECTIONS["encoding"], *SECTIONS["quantum backend"]}
     parser = command(
-        estimate, "states, jobs, QPU seconds and price; submits nothing", "PATH... [flags]", priced - {"noise_hz"}
+        estimate,
+        "states, jobs, QPU seconds and price; submits nothing",
+        "PATH... [flags]",
+        EstimateOptions.__annotations__,
     )
     parser.add_argument("paths", **PATHS)
     parser.add_argument("--price-per-minute", type=float, metavar="DOLLARS", help="of QPU time (default: 96)")

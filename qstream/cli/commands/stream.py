@@ -9,9 +9,10 @@ from argparse import Namespace
 from typing import Any
 
 import qstream
+from qstream.api.options import ReplayOptions, RunOptions
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console, printable
-from qstream.cli.flags import PATHS, SECTIONS, AddCommand, Exit
+from qstream.cli.flags import PATHS, AddCommand, Exit
 from qstream.cli.starting import quick_start, started
 from qstream.cli.summary import summary_text
 from qstream.errors import QstreamWarning
@@ -22,12 +23,12 @@ log = logging.getLogger("qstream")
 
 
 def register(command: AddCommand) -> None:
-    everything = {name for names in SECTIONS.values() for name in names}
-    parser = command(run, "stream a live feed", "[FEED] [flags]", everything)
+    parser = command(run, "stream a live feed", "[FEED] [flags]", {"classifier", *RunOptions.__annotations__})
     feeds = "sim (default), a folder to watch, - for JSON Lines, or kafka://host:port/topic"
     parser.add_argument("feed", nargs="?", default="sim", metavar="FEED", help=feeds)
 
-    parser = command(replay, "stream archived events, and end", "PATH... [flags]", everything - {"noise_hz"})
+    replayed = {"classifier", *ReplayOptions.__annotations__} - {"noise_hz"}
+    parser = command(replay, "stream files or an archive, and end", "PATH... [flags]", replayed)
     parser.add_argument("paths", **PATHS)
 
 
