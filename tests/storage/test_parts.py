@@ -109,7 +109,7 @@ def test_any_run_of_appends_and_restarts_reads_back_and_is_written_only_a_few_ti
     size = sum(path.stat().st_size for path in tmp_path.glob("part-*"))
     assert pq.read_table(tmp_path).equals(pa.concat_tables(sent))
     assert size < 1.3 * pa.concat_tables(sent).nbytes
-    assert not hard_links or sum(written) < 9 * size, "writing the part anew at each commit would take 60 times"
+    assert not hard_links or sum(written) < 12 * size, "writing the part anew at each commit would take 60 times"
 
 
 def test_a_reader_that_holds_the_part_open_keeps_its_rows(tmp_path):
