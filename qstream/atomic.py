@@ -41,6 +41,12 @@ def write_json(path: Path, value: Any, indent: int | None = 2) -> None:
     write_whole(path, (json.dumps(value, indent=indent) + "\n").encode())
 
 
+def unshare(path: Path) -> None:
+    """Give `path` a file of its own if it shares one through a hard link, as it does after `cp -al`."""
+    if path.is_file() and path.stat().st_nlink > 1:
+        write_whole(path, path.read_bytes())
+
+
 def is_local(folder: Path) -> bool:
     """Whether `folder` is known to lie on a disk of this machine, and not on a network file system."""
     try:

@@ -4,7 +4,7 @@ from typing import Any, Literal, NotRequired, TypedDict, cast
 
 from qstream.legacy.snapshots import missing_facts, whole_snapshot, whole_totals
 
-FORMAT_VERSION = 2  # of the run folder, which holds the last snapshot
+FORMAT_VERSION = 3  # of the run folder, which holds the last snapshot
 SHOWN_SENSORS = 500  # of one event, the brightest
 
 

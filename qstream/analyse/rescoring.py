@@ -19,7 +19,7 @@ from qstream.classify.base import Classifier
 from qstream.classify.custom import CustomClassifier
 from qstream.errors import InputError
 from qstream.events.rows import events_of
-from qstream.storage.parts import rows_from
+from qstream.storage.reading import StoredFolder
 
 SAMPLED_ROWS = 500
 _TOLERANCE = 1e-5  # Sums of 32-bit floats depend on the size of a batch.
@@ -75,7 +75,7 @@ def compare_classifier(classifier: Any, folder: Path, warn: Callable[[str], None
 
 
 def _first_scored(folder: Path) -> pa.Table | None:
-    for rows, _ in rows_from(folder / "events", 0):
+    for rows, _ in StoredFolder(folder).table("events").parts():
         if len(scored := rows.filter(rows["track_score"].is_valid())):
             return scored.slice(0, SAMPLED_ROWS)
     return None

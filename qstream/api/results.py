@@ -1,6 +1,5 @@
 """A run folder, opened for reading."""
 
-import json
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -19,12 +18,15 @@ from qstream.api.text import Rows, html_table, printable, summary_rows, text_tab
 from qstream.errors import InputError
 from qstream.settings import nearest
 from qstream.snapshot import current_summary
-from qstream.storage.folder import FORMAT_VERSION
-from qstream.storage.tables import SCHEMAS
+from qstream.storage.damage import reading_part
+from qstream.storage.files import SUMMARY
+from qstream.storage.reading import StoredFolder
+from qstream.storage.stored_table import StoredTable
+from qstream.storage.tables import schemas
+from qstream.storage.widening import common_schema
 
 Columns = str | Sequence[str] | None
 Filters: TypeAlias = Mapping[str, Any] | Sequence[Any] | pc.Expression | None
-_READ_TRIES = 3  # a part that is opened just as a commit replaces it may be growing
 _SHOWN_COLUMNS = ["source", "event_id", "status", "label", "prediction", "track_score"]
 _SHOWN_ROWS = 5
 _SILENT_S = 60  # a running stream rewrites its summary every two seconds
@@ -55,16 +57,14 @@ class Run:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
-        if not (self.path / "settings.json").is_file():
-            raise InputError(f"{path} is not a run folder: it has no settings.json. Name the `out` of a run")
-        self.settings: dict[str, Any] = self._json("settings.json").get("settings", {})
+        self._stored = StoredFolder(self.path)
+        self.settings: dict[str, Any] = self._stored.description["settings"]
 
     @property
     def summary(self) -> dict[str, Any]:
         """summary.json with today's keys, two seconds old at most. Until a run has one: {"state": "starting"}."""
-        if not (self.path / "summary.json").exists():
-            return {"state": "starting"}
-        return current_summary(self._json("summary.json"))
+        summary = self._stored.summary() or {"state": "starting"}
+        return current_summary(summary) if "events" in summary else summary
 
     @overload
     def events(self, columns: Columns = ..., filters: Filters = ..., *, limit: int | None = ...) -> pa.Table: ...
@@ -123,7 +123,7 @@ class Run:
 
     def _repr_html_(self) -> str:
         rows = self._rows()
-        rows += [("Columns", ", ".join(SCHEMAS[FORMAT_VERSION]["events"].names))]
+        rows += [("Columns", ", ".join(self.events(limit=0).column_names))]
         for place, event in enumerate(self.events(_SHOWN_COLUMNS, limit=_SHOWN_ROWS).to_pylist()):
             result = event["prediction"] and f"{event['prediction']}, with a track score of {event['track_score']:.2f}"
             label = f" (labelled {event['label']})" if event["label"] else ""
@@ -136,48 +136,29 @@ class Run:
         rows = [("Run", f"{self.path}, {summary['state']}")]
         if "events" not in summary:
             return rows
-        silent_s = time.time() - (self.path / "summary.json").stat().st_mtime
+        silent_s = time.time() - (self.path / SUMMARY).stat().st_mtime
         if summary["state"] in ("starting", "running", "draining") and silent_s > _SILENT_S:
             rows.append(("", f"Silent for {silent_s / 60:,.0f} min. If it was killed, it may hold more than this says"))
-        return rows + summary_rows(summary) + [("Unreadable", message) for message in summary["unreadable"]]
-
-    def _json(self, name: str) -> dict[str, Any]:
-        try:
-            content = json.loads((self.path / name).read_bytes())
-            newer = content["format_version"] > FORMAT_VERSION
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self.path / name} cannot be read: {error!r}. Restore it from a copy") from error
-        if newer:
-            raise InputError(
-                f"{self.path} has format version {content['format_version']}, and this qstream reads up to "
-                f"{FORMAT_VERSION}: upgrade qstream"
-            )
-        return content
+        return rows + summary_rows(summary)
 
     def _table(self, name: str, columns: Columns, filters: Filters, limit: int | None, library: str) -> Any:
         check_library(library, ("arrow", "pandas", "awkward", "dask"))
         if limit is not None and (limit < 0 or library == "dask"):
             raise InputError("limit must be 0 or more, and a Dask DataFrame has `head` instead")
-        schema = SCHEMAS[FORMAT_VERSION][name]
+        table = self._stored.table(name)
+        schema = common_schema([schemas()[name], table.schema])
         chosen = schema.names if columns is None else [columns] if isinstance(columns, str) else list(columns)
         _check_columns(chosen, schema)
         condition = _condition(filters, schema)
-        parts = self._parts(name)
         if library == "dask":
-            return _dask_frame(parts, schema, condition, chosen)
+            return _dask_frame(table, schema, condition, chosen)
         tables, rows = [schema.empty_table().select(chosen)], 0
-        for part in parts:
-            if limit is None or rows < limit:
-                tables.append(_read_part(part, schema, condition, chosen, limit and limit - rows))
-                rows += len(tables[-1])
+        for number, content, _ in table.contents():
+            tables.append(_decoded(table, number, content, schema, condition, chosen).slice(0, limit and limit - rows))
+            rows += len(tables[-1])
+            if rows == limit:
+                break
         return converted(pa.concat_tables(tables[1:] or tables), library)
-
-    def _parts(self, name: str) -> list[Path]:
-        parts = sorted((self.path / name).glob("part-*.parquet"))
-        for number, part in enumerate(parts):
-            if part.name != (expected := f"part-{number:08d}.parquet"):
-                raise InputError(f"{part.with_name(expected)} is missing. Restore it from a copy")
-        return parts
 
 
 def _check_columns(names: Sequence[str], schema: pa.Schema) -> None:
@@ -211,33 +192,41 @@ def _equals(name: str, wanted: Any) -> pc.Expression:
     return pc.field(name).isin(list(wanted)) if several else pc.field(name) == wanted
 
 
-def _read_part(
-    path: Path, schema: pa.Schema, condition: pc.Expression | None, columns: list[str], limit: int | None = None
+def _decoded(
+    table: StoredTable,
+    number: int,
+    content: bytes,
+    schema: pa.Schema,
+    condition: pc.Expression | None,
+    columns: list[str],
 ) -> pa.Table:
-    """Through one open file: by name, its size and its content could come from two commits."""
-    for tries_left in reversed(range(_READ_TRIES)):
-        try:
-            with pa.OSFile(str(path)) as file:
-                scanner = ds.ParquetFileFormat().make_fragment(file).scanner(schema, columns=columns, filter=condition)
-                return scanner.to_table().slice(0, limit)
-        except (OSError, pa.ArrowException) as error:
-            if not tries_left:
-                raise InputError(f"{path} cannot be read: {error}. Restore it from a copy") from error
-    raise AssertionError
+    with reading_part(table.path(number)):
+        fragment = ds.ParquetFileFormat().make_fragment(pa.BufferReader(content))
+        return fragment.scanner(schema, columns=columns, filter=condition).to_table()
 
 
-def _dask_frame(parts: list[Path], schema: pa.Schema, condition: pc.Expression | None, columns: list[str]) -> Any:
+def _dask_frame(table: StoredTable, schema: pa.Schema, condition: pc.Expression | None, columns: list[str]) -> Any:
     dask_frames, empty = optional("dask.dataframe"), _with_arrow_lists(schema.empty_table().select(columns))
-    if not parts:
+    if not (parts := [seal.part for seal in table.seals()]):
         return dask_frames.from_pandas(empty)
-    return dask_frames.from_map(partial(_partition, schema, condition, columns), parts, meta=empty, label="qstream")
+    return dask_frames.from_map(
+        partial(_partition, table, schema, condition, columns), parts, meta=empty, label="qstream"
+    )
 
 
 def _partition(
-    schema: pa.Schema, condition: pc.Expression | None, chosen: list[str], path: Path, columns: list[str] | None = None
+    table: StoredTable,
+    schema: pa.Schema,
+    condition: pc.Expression | None,
+    chosen: list[str],
+    number: int,
+    columns: list[str] | None = None,
 ) -> Any:
     """Dask passes the `columns` that a computation needs."""
-    return _with_arrow_lists(_read_part(path, schema, condition, chosen if columns is None else columns))
+    content = table.content(number)[0]
+    return _with_arrow_lists(
+        _decoded(table, number, content, schema, condition, chosen if columns is None else columns)
+    )
 
 
 def _with_arrow_lists(table: pa.Table) -> Any:

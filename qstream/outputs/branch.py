@@ -16,7 +16,6 @@ from streamz.sinks import Sink
 from qstream.errors import InputError, QstreamError
 from qstream.feeds.objects.watch import Watch
 from qstream.storage.folder import RunFolder
-from qstream.storage.parts import rows_from
 
 _TARGET = "branch"  # in the journal's record of what was published
 _CLOSE_S = 0.5  # the user's code may never return
@@ -58,7 +57,7 @@ class Branch:
         """
         self._journal = folder.journal
         self._sent = self._recorded = 0 if again else self._journal.published(_TARGET)
-        for rows, first_row in rows_from(folder.path / "events", self._sent):
+        for rows, first_row in folder.events().parts(self._sent):
             if stopped():
                 return False
             self.send(rows, first_row)

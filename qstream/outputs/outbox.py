@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from qstream.outputs.publishers import open_publisher
 from qstream.storage.folder import RunFolder
-from qstream.storage.parts import rows_from
 
 
 class Outbox:
@@ -25,7 +24,7 @@ class Outbox:
 
     def send_owed(self, stopped: Callable[[], bool]) -> bool:
         """Send the stored rows that the target lacks. Returns False if `stopped` cut that short."""
-        for rows, first_row in rows_from(self._folder.path / "events", self._journal.published(self._target)):
+        for rows, first_row in self._folder.events().parts(self._journal.published(self._target)):
             if stopped():
                 return False
             self.send(rows, first_row)

@@ -5,15 +5,19 @@ import threading
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, closing
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from qstream.cluster.client import Cluster
 from qstream.concurrency import in_thread
 from qstream.errors import QstreamError
+from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.streams import UnseekableFeed
 from qstream.flow.context import StreamContext
 from qstream.flow.credits import Credits
+from qstream.legacy.layouts import earlier_layout
 from qstream.notices import Notices
 from qstream.payload import Layout
 from qstream.pipeline.identity import Call
@@ -22,8 +26,11 @@ from qstream.pipeline.stages import Stages
 from qstream.readout.scheme import Scheme
 from qstream.settings import Settings
 from qstream.snapshot import FORMAT_VERSION, Snapshot
+from qstream.storage.damage import Damaged
+from qstream.storage.files import GEOMETRY
 from qstream.storage.folder import RunFolder
 from qstream.storage.store import Store
+from qstream.write.detector import choose_layout, keep_layout, kept_layout
 
 log = logging.getLogger("qstream")
 Serve = Callable[[Callable[[], Snapshot]], Callable[[], None]]  # starts a server on snapshots, and returns its stop
@@ -61,9 +68,9 @@ class Attempt(AsyncExitStack):
         self._feed, self._settings, self._hooks = feed, settings, hooks
         self.push_async_callback(in_thread, feed.close)
 
-    async def open_folder(self, call: Call) -> dict[str, Any] | None:
+    async def open_folder(self, call: Call, kind: str = "run") -> dict[str, Any] | None:
         """Refuse a folder that holds another run. Returns the summary if this `call` has nothing to add to it."""
-        self.folder = self.enter_context(closing(RunFolder(self._settings.out or call.default_folder())))
+        self.folder = self.enter_context(closing(RunFolder(self._settings.out or call.default_folder(), kind)))
         self.call = call.in_folder(self.folder, self._settings)
         summary = await in_thread(self._finished_before)
         return summary and summary | {"out": str(self.folder.path)}
@@ -75,6 +82,26 @@ class Attempt(AsyncExitStack):
         self._cluster = Cluster(settings, self._hooks.security, warm_up)
         self.push_async_callback(self._cluster.close)
         await self._cluster.start()
+
+    def begin(self, geometry: Geometry | None, layout: Layout | None = None, **facts: Any) -> Layout:
+        """Describe the run in its folder, and return the layout that all of its attempts use.
+
+        Args:
+            geometry: The sensors that the user has named, if any.
+            layout: The layout of a new run, if the feed has one of its own.
+            facts: Further keys for settings.json.
+        """
+        folder, call, description = self.folder, self.call, self.folder.description or {}
+        if folder.version < FORMAT_VERSION:
+            log.info("This run goes on in format %d, with the columns that it began with", folder.version)
+            layout = earlier_layout(folder.path, description, geometry)
+        elif folder.in_use() and (description["files"] or not description["layout"]["sensors"]):
+            layout = kept_layout(folder.path, description["layout"])
+        else:  # The run is new, or a repair has found its geometry.parquet lost.
+            layout = layout or choose_layout(self._settings, geometry, self._feed)
+            facts["layout"] = partial(self._keep_layout, layout)
+        folder.begin(call.settings, call.inputs, **facts)
+        return layout
 
     async def stream(self, layout: Layout, scheme: Scheme, assemble: Assemble, show: Callable[[Snapshot], None]) -> Any:
         """Run the stages that `assemble` gives in a folder that has begun, and return the summary."""
@@ -103,10 +130,16 @@ class Attempt(AsyncExitStack):
         call = "the same call" if found_again else f"the same call with --out {path}"
         return f"{self.folder.stored_events():,} events are stored in {path}, and {call} resumes the run."
 
+    def _keep_layout(self, layout: Layout, path: Path) -> dict[str, Any]:
+        kept = keep_layout(path, layout)
+        if self.folder.in_use() and kept != self.folder.stored.description["layout"]:
+            raise Damaged(path, GEOMETRY, "the input no longer gives the same sensors", "Restore it from a copy")
+        return kept
+
     def _finished_before(self) -> dict[str, Any] | None:
         folder, feed, hooks, wanted = self.folder, self._feed, self._hooks, self._settings.events
         feed.state_folder = folder.path / "feed"
-        folder.refuse_changes(self.call.settings, self.call.inputs)
+        folder.refuse_changes(self.call.settings, feed.is_same)
         summary, stored = folder.finished_summary(), folder.stored_events()
         if isinstance(feed, UnseekableFeed) and not feed.identified:
             if stored != wanted:  # The stream compares the stored ones as it skips them, and more may follow.

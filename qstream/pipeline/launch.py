@@ -9,6 +9,7 @@ from typing import Any
 
 from qstream.analyse.committing import Output
 from qstream.analyse.rescoring import compare_classifier
+from qstream.analyse.resuming import restore_classifier
 from qstream.classify import open_classifier
 from qstream.concurrency import SerialExecutor, in_thread
 from qstream.errors import InputError, QstreamError
@@ -18,7 +19,6 @@ from qstream.flow.context import StreamContext
 from qstream.outputs.branch import Branch
 from qstream.outputs.outbox import Outbox
 from qstream.outputs.publishers import check_target
-from qstream.payload import Layout, open_layout
 from qstream.pipeline.assembly import Equipment, assemble
 from qstream.pipeline.attempt import Attempt, Hooks
 from qstream.pipeline.identity import Call
@@ -27,10 +27,9 @@ from qstream.quantum.backend import Backend, Hardware
 from qstream.readout.base import Readout
 from qstream.readout.scheme import Scheme
 from qstream.settings import Settings
-from qstream.snapshot import FORMAT_VERSION, Snapshot
+from qstream.snapshot import Snapshot
 from qstream.storage.folder import RunFolder
 from qstream.storage.store import Store
-from qstream.write.detector import keep_geometry, kept_geometry, search_for_sensors
 
 log = logging.getLogger("qstream")
 
@@ -74,11 +73,10 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
             await catch_up(True)
         else:
             if folder.stored_events():
-                folder.journal.upgrade()
-                classifier.restore(folder.journal.classifier_state() or b"")
+                await in_thread(restore_classifier, classifier, folder)
             await attempt.start_cluster()
             backend, readout = await _open_machine(attempt, settings)
-            layout = await in_thread(_begin, folder, attempt.call, feed, geometry, settings)
+            layout = await in_thread(attempt.begin, geometry)
             summary = await attempt.stream(layout, Scheme.of(settings, folder.version), stages, show)
         if branch:
             try:
@@ -98,21 +96,6 @@ async def _open_machine(attempt: Attempt, settings: Settings) -> tuple[Backend, 
     return backend, readout
 
 
-def _begin(folder: RunFolder, call: Call, feed: Feed, geometry: Geometry | None, settings: Settings) -> Layout:
-    """Describe the run in its folder, and return the layout that all of its attempts use."""
-    if folder.in_use():
-        digest = (folder.description or {}).get("found_geometry")
-        found = kept_geometry(folder.path, digest) if digest else None
-    else:
-        found = search_for_sensors(feed, geometry, settings)
-    folder.begin(call.settings, call.inputs, found.digest if found else None)
-    if not folder.in_use() and (known := geometry or found):
-        keep_geometry(folder.path, known)
-    if folder.version < FORMAT_VERSION:
-        log.info("This run goes on in format %d, which has no first_time and no source_id", folder.version)
-    return open_layout(settings.payload, geometry, folder.version, found)
-
-
 async def _catch_up(
     settings: Settings,
     folder: RunFolder,
@@ -123,8 +106,6 @@ async def _catch_up(
 ) -> list[Output]:
     """Send `--publish` and the branch the stored rows that they lack. Returns those that are ready for new rows."""
     outputs: list[Output] = []
-    if settings.publish or branch:
-        folder.journal.upgrade()
     if settings.publish:
         outbox = await in_thread(Outbox, settings.publish, settings.kafka, folder)
         opened.push_async_callback(in_thread, outbox.close)

@@ -1,9 +1,14 @@
 """The refusal of a folder that is not as qstream left it."""
 
 import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import pyarrow as pa
+
 from qstream.errors import InputError
+from qstream.storage.seals import seals_in
 
 
 class Damaged(InputError):
@@ -19,16 +24,27 @@ class Damaged(InputError):
     def __init__(self, folder: Path, name: str, cause: str, advice: str | None = None) -> None:
         self.folder, self.name, self.cause, self.advice = folder, name, cause.rstrip(". "), advice
         self.finding = f"{folder / name} is not as qstream left it: {self.cause}"
-        super().__init__(f"{self.finding}. {advice or usual_advice(folder)}")
+        super().__init__(f"{self.finding}. {advice or usual_advice(folder, name)}")
 
     def __reduce__(self) -> tuple[type, tuple[Path, str, str, str | None]]:
         return Damaged, (self.folder, self.name, self.cause, self.advice)
 
 
-def usual_advice(folder: Path) -> str:
-    return (
-        f"Restore it from a copy, or keep all that is whole with `qstream verify {shlex.quote(str(folder))} --repair`"
-    )
+def usual_advice(folder: Path, name: str) -> str:
+    """The ways on when the file `name` in a `folder` is damaged. Only a folder with seals can be repaired."""
+    if (folder / "manifest.json").exists() or any(seals_in(folder)):
+        return f"Restore it from a copy, or keep all that is whole with `qstream verify {quoted(folder)} --repair`"
+    advice = "Restore it from a copy, or start again with another --out"
+    if not name.startswith("events") and any((folder / "events").glob("part-*.parquet")):
+        advice += (
+            f". Without the input, `qstream replay {quoted(folder / 'events')}` makes a new run of the stored events"
+        )
+    return advice
+
+
+def quoted(path: Path) -> str:
+    """The `path` as one word of a shell command."""
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
 
 
 def cause_of(error: Exception) -> str:
@@ -38,3 +54,19 @@ def cause_of(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"it cannot be read ({error.strerror})"
     return (str(error).splitlines() or [type(error).__name__])[0]
+
+
+def damaged_part(path: Path, cause: str) -> Damaged:
+    """The refusal of the file at `path`, which lies in a table's folder, for this `cause`."""
+    return Damaged(path.parent.parent, f"{path.parent.name}/{path.name}", cause)
+
+
+@contextmanager
+def reading_part(path: Path) -> Iterator[None]:
+    """Turn any failure to read or decode the part at `path` into a refusal that names it."""
+    try:
+        yield
+    except Damaged:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise damaged_part(path, cause_of(error)) from error

@@ -1,36 +1,53 @@
-"""The run folder: who may use it, whether it may resume, and what it says of itself."""
+"""A run or an archive, opened for writing: who may use it, whether it may resume, and what it says of itself."""
 
-import fcntl
 import json
+import logging
 import os
 import platform
-import sqlite3
-from contextlib import suppress
+import shutil
+from collections.abc import Callable
+from contextlib import closing, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from qstream.atomic import write_json, writing_to
+from qstream.atomic import unshare, writing_to
 from qstream.errors import InputError, QstreamError
+from qstream.legacy import folders as earlier
 from qstream.settings import flag_of
 from qstream.snapshot import FORMAT_VERSION, current_summary
+from qstream.storage import files
+from qstream.storage.checks import faults, open_journal, recorded_extents
+from qstream.storage.damage import Damaged
 from qstream.storage.job_log import JobExport, JobLog
 from qstream.storage.journal import Journal
+from qstream.storage.lock import Lock
+from qstream.storage.parts import FULL_PART_BYTES
+from qstream.storage.reading import StoredFolder, is_ours
+from qstream.storage.seals import Extent
+from qstream.storage.stored_table import StoredTable
 from qstream.version import __version__
 
 _LIBRARIES = ("distributed", "numba", "numpy", "pyarrow", "qiskit", "qiskit-ibm-runtime", "stim", "streamz")
-_LOCK = ".lock"
+_PARTS_READ_AT_THE_START = 32  # of each table. The others are read before the run is called finished.
+_LONG_CHECK_BYTES = 2e9
+_NAMES = {"run": "a run", "archive": "an archive"}
 
 
 class RunFolder:
-    """The folder at `path`, held by one process. Nothing is made before `begin`, so a refused call leaves no trace."""
+    """The folder at `path`, held by one process. Nothing is made before `begin`, so a refused call leaves no trace.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._lock: int | None = None
+    Args:
+        path: It need not exist. Opening raises `Damaged` unless all that is there can be accounted for.
+        kind: "run" or "archive".
+    """
+
+    def __init__(self, path: Path, kind: str = "run") -> None:
+        self.path, self.kind = path, kind
+        self._lock: Lock | None = None
         self._journal: Journal | None = None
-        self.description: dict[str, Any] | None = None
-        self._began_in_use = False
+        self._stored: StoredFolder | None = None
+        self._began_in_use, self._writable = False, True
         self._job_export: JobExport | None = None
         try:
             self._open_if_present()
@@ -46,13 +63,27 @@ class RunFolder:
         return self._journal
 
     @property
+    def stored(self) -> StoredFolder:
+        """The same folder, for reading."""
+        return self._stored or StoredFolder(self.path)
+
+    @property
+    def description(self) -> dict[str, Any] | None:
+        """The content of settings.json, if there is one."""
+        return self._stored.description if self._stored else None
+
+    @property
     def version(self) -> int:
         """A run goes on in the format that it began in."""
-        return self.description["format_version"] if self.description and self.in_use() else FORMAT_VERSION
+        return self.stored.version if self.in_use() else FORMAT_VERSION
 
     def checkpoint(self) -> dict[str, Any] | None:
         """What the last commit recorded, or None before the first."""
         return self._journal.checkpoint() if self._journal else None
+
+    def extents(self) -> dict[str, Extent]:
+        """How far each table reaches by the last commit."""
+        return recorded_extents(self._stored, self.checkpoint()) if self._stored else {}
 
     def in_use(self) -> bool:
         """Whether it held any work when it was opened. One that does not may start over with other settings."""
@@ -63,117 +94,157 @@ class RunFolder:
         checkpoint = self.checkpoint()
         return sum(checkpoint["totals"]["events"].values()) if checkpoint else 0
 
-    def finished_summary(self) -> dict[str, Any] | None:
-        """None unless the run has finished."""
-        summary = (self.checkpoint() or {}).get("summary")
-        return summary and current_summary(summary)
+    def events(self) -> StoredTable:
+        """The `events` table, for reading."""
+        return self.stored.table_from("events", Extent())
 
-    def refuse_changes(self, settings: dict[str, Any], inputs: dict[str, Any]) -> None:
-        """Raise `InputError` if the folder holds a run with other result-deciding `settings`, or of other `inputs`."""
-        if self.description is None or not self.in_use():
+    def finished_summary(self) -> dict[str, Any] | None:
+        """None unless the run has finished. A finished run is checked in full first."""
+        if not (summary := (self.checkpoint() or {}).get("summary")):
+            return None
+        self.check()
+        return current_summary(summary)
+
+    def check(self, most_parts: int | None = None) -> None:
+        """Raise `Damaged` at the first fault. With `most_parts`, only so many of each table's last parts are read."""
+        size = FULL_PART_BYTES * sum(extent.part for extent in self.extents().values())
+        if most_parts is None and size > _LONG_CHECK_BYTES:
+            logging.getLogger("qstream").info("Checking about %.0f GB in %s", size / 1e9, self.path)
+        for damage in faults(self.stored, self.journal, most_parts):
+            raise damage
+
+    def refuse_changes(self, settings: dict[str, Any], is_same_input: Callable[[dict[str, Any]], bool]) -> None:
+        """Raise `InputError` if the folder holds another run.
+
+        Args:
+            settings: Those that decide the results, as plain JSON.
+            is_same_input: Gets the identity of the input with which the run began.
+        """
+        if not self.in_use():
             return
-        before, now = {"readout": "vote"} | self.description["settings"], json.loads(json.dumps(settings))
         changes = [
-            f"{flag_of(name)} was {_shown(before.get(name))} and is now {_shown(now.get(name))}"
-            for name in before | now
-            if before.get(name) != now.get(name)
+            f"{flag} was {before} and is now {now}"
+            for flag, before, now in differences(settings_of(self.stored), json.loads(json.dumps(settings)))
         ]
-        if self.description["inputs"] != json.loads(json.dumps(inputs)):
+        if not is_same_input(self.stored.description["inputs"]):
             changes.append("the input is another, or has changed")
         if changes:
             raise InputError(
-                f"{self.path} holds another run: {'; '.join(changes)}. "
+                f"{self.path} holds another {self.kind}: {'; '.join(changes)}. "
                 "Repeat the first call to resume it, or choose another --out"
             )
 
-    def begin(self, settings: dict[str, Any], inputs: dict[str, Any], found_geometry: str | None = None) -> None:
+    def begin(self, settings: dict[str, Any], inputs: dict[str, Any], **facts: Any) -> None:
         """Make the folder if need be, and describe the run in it.
 
         Args:
-            settings, inputs: As for `refuse_changes`.
-            found_geometry: The digest of the sensors that a replay has found by itself.
+            settings: As for `refuse_changes`.
+            inputs: The input's identity, as plain JSON.
+            facts: Further keys of settings.json. A value that is a function is called with the folder's path once the
+                folder exists, so that it can write geometry.parquet. A run that resumes keeps all other keys.
         """
+        if not self._writable:
+            raise QstreamError(
+                f"cannot write to {self.path}: it is read-only, and its {self.kind} is not finished. "
+                "Correct its permissions, or copy it elsewhere and name the copy with --out"
+            )
         with writing_to(self.path):
             if self._lock is None:
                 self.path.mkdir(parents=True, exist_ok=True)
-                self._open_if_present(lock_if_empty=True)  # another process may have begun here meanwhile
+                self._open_if_present(lock_if_empty=True)  # Another process may have begun here meanwhile.
                 if self.in_use():
                     raise InputError(f"another qstream process has just begun a run in {self.path}: repeat this call")
+            before = self.stored.description if self.in_use() else self._start_over()
+            facts = {name: fact(self.path) if callable(fact) else fact for name, fact in facts.items()}
             versions = {"qstream": __version__, "python": platform.python_version()}
             versions |= {name: metadata.version(name) for name in _LIBRARIES}
-            attempts = (self.description or {}).get("earlier_versions", [])
-            if self.description and self.description["versions"] != versions:
-                attempts.append(self.description["versions"])
-            self.description = {
-                "format_version": self.version,
-                "settings": settings,
-                "inputs": inputs,
-                "found_geometry": found_geometry,
-                "versions": versions,
-                "earlier_versions": attempts,
-            }
-            write_json(self.path / "settings.json", self.description)
-            self._journal = self._journal or Journal(self.path / "journal.sqlite")
-            self._journal.upgrade()
+            replaced = [before["versions"]] if before.get("versions", versions) != versions else []
+            first = {"settings": settings, "inputs": inputs}
+            description = (before if self.in_use() else before | first) | facts | {"versions": versions}
+            description["earlier_versions"] = [*before.get("earlier_versions", []), *replaced]
+            if self.version == FORMAT_VERSION:
+                description["files"] = {path.name: files.file_digest(path) for path in self.path.glob(files.GEOMETRY)}
+            files.write_checked(self.path / files.DESCRIPTION, description)
+            self._stored = StoredFolder(self.path)
+            for path in (self.path / "feed").glob("*"):  # A feed appends to these.
+                unshare(path)
 
     def export_jobs(self) -> None:
-        """The journal's hardware jobs, for people."""
-        self._job_export = self._job_export or JobExport(self.path / "jobs.json", JobLog(self.journal), self.version)
+        """Bring jobs.json, which shows the journal's hardware jobs to people, up to date."""
+        self._job_export = self._job_export or JobExport(self.path / files.JOBS, JobLog(self.journal), self.version)
         self._job_export.refresh()
 
     def close(self) -> None:
         """Complete `jobs.json`, and let another process have the folder."""
         if self._job_export:
-            with suppress(QstreamError):  # the disk may be what ended the run
+            with suppress(QstreamError):  # The disk may be what ended the run.
                 self._job_export.complete()
-            self._job_export = None
-        if self._journal:
-            self._journal.close()
-        if self._lock is not None:
-            os.close(self._lock)
-        self._journal = self._lock = None
+        for held in (self._journal, self._lock):
+            if held:
+                held.close()
+        self._job_export = self._journal = self._lock = None
 
     def _open_if_present(self, lock_if_empty: bool = False) -> None:
         if not self.path.exists():
             return
         if not self.path.is_dir():
-            raise InputError(f"{self.path} is a file, and a run needs a folder: choose another --out")
-        names = {entry.name for entry in self.path.iterdir()} - {_LOCK, ".settings.json.tmp", "lost+found"}
-        if names and not (self.path / _LOCK).exists() and not {"settings.json", "journal.sqlite"} <= names:
+            raise InputError(f"{self.path} is a file, and {_NAMES[self.kind]} needs a folder: choose another --out")
+        names = self._names()
+        if names - {files.JOURNAL} and not is_ours(self.path):
             raise InputError(f"{self.path} holds files that are not a qstream run: choose a new or empty --out")
         if names or lock_if_empty:
-            self._take_lock()
-        if (self.path / "settings.json").exists():
-            self._read_description(names)
+            there = [path for path in (self.path, self.path / files.JOURNAL, self.path / files.LOCK) if path.exists()]
+            self._writable = not names or all(os.access(path, os.W_OK) for path in there)
+            self._lock = Lock(self.path, self._writable)
+        if self._never_began():
+            return
+        self._stored = stored = StoredFolder(self.path)
+        if not stored.sealed and earlier.never_began(self.path):
+            return
+        self._journal = open_journal(stored, self._writable)
+        self._began_in_use = self._journal.holds_work()
+        if self.in_use() and stored.kind != self.kind:
+            raise InputError(f"{self.path} holds {_NAMES[stored.kind]}, not {_NAMES[self.kind]}: choose another --out")
+        self.check(0 if "summary" in (self.checkpoint() or {}) else _PARTS_READ_AT_THE_START)
 
-    def _take_lock(self) -> None:
-        with writing_to(self.path):
-            self._lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"{self.path} is in use by another qstream process: let it end or stop it, or choose another --out"
-            ) from None
+    def _names(self) -> set[str]:
+        names = {entry.name for entry in self.path.iterdir()} - {files.LOCK, "lost+found"}
+        return {name for name in names if not (name.startswith(".") and name.endswith(".tmp"))}
 
-    def _read_description(self, names: set[str]) -> None:
-        try:
-            description = json.loads((self.path / "settings.json").read_bytes())
-            if description["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.path} has format version {description['format_version']}, and this qstream reads up to "
-                    f"{FORMAT_VERSION}: upgrade qstream"
-                )
-            if "events" in names and "journal.sqlite" not in names:
-                raise ValueError("its journal.sqlite is missing")
-            self._journal, self.description = Journal(self.path / "journal.sqlite"), description
-            self._began_in_use = bool(self.checkpoint() or self._journal.query("SELECT 1 FROM groups LIMIT 1"))
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, sqlite3.DatabaseError) as error:
-            raise InputError(
-                f"{self.path} cannot be resumed: {error!r}. Restore its files, or choose another --out"
-            ) from error
+    def _never_began(self) -> bool:
+        """Whether the folder is empty, or holds only what `begin` writes before settings.json."""
+        names = self._names()
+        if files.JOURNAL in names and names <= {files.JOURNAL, files.MANIFEST, files.GEOMETRY, files.SET_ASIDE, "feed"}:
+            with suppress(Damaged), closing(Journal(self.path / files.JOURNAL, writable=False)) as journal:
+                return not journal.holds_work()
+        return not names
+
+    def _start_over(self) -> dict[str, Any]:
+        """Clear a folder that holds no work, and return the first keys of its description."""
+        if self._journal:
+            self._journal.close()
+        for name in self._stored.table_names() if self._stored else ():  # The check has shown that they have no rows.
+            shutil.rmtree(self.path / name, ignore_errors=True)
+        for name in (files.SUMMARY, files.SNAPSHOT, files.DESCRIPTION, files.GEOMETRY):
+            (self.path / name).unlink(missing_ok=True)
+        self._journal = Journal.create(self.path / files.JOURNAL)
+        heading = {"format_version": FORMAT_VERSION, "id": self._journal.run_id}
+        files.write_checked(self.path / files.MANIFEST, heading | {"tables": {}, "summary": None})
+        return heading | {"kind": self.kind}
+
+
+def settings_of(stored: StoredFolder) -> dict[str, Any]:
+    """The settings that decided the results of a `stored` folder, with those that its format did not record."""
+    return ({} if stored.sealed else earlier.ASSUMED_SETTINGS) | stored.description["settings"]
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """For each setting in which `first` and `second` differ: its flag, and its two values as text."""
+    return [
+        (flag_of(name), _shown(first.get(name)), _shown(second.get(name)))
+        for name in first | second
+        if first.get(name) != second.get(name)
+    ]
 
 
 def _shown(value: Any) -> str:

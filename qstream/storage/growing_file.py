@@ -37,10 +37,10 @@ class GrowingFile:
     def column_bytes(self) -> dict[str, int]:
         return {name: sum(group.column_bytes[name] for group in self.groups) for name in self.schema.names}
 
-    @property
-    def dead_bytes(self) -> int:
-        """How much of `content` will no longer count after the next `finish`."""
-        return len(self.content) - len(MAGIC) - sum(len(group.data) for group in self.groups[: len(self._listings)])
+    def wastes(self, share: float, least_bytes: int = 0) -> bool:
+        """Whether the bytes that no longer count are more than this `share` of the groups, and than `least_bytes`."""
+        counting = len(MAGIC) + sum(len(group.data) for group in self.groups[: len(self._listings)])
+        return len(self.content) - counting > max(share * self.group_bytes, least_bytes)
 
     def takes(self, draft: Draft) -> bool:
         """Whether `draft` can be added as it is."""
@@ -56,6 +56,14 @@ class GrowingFile:
         if len(self.groups) - first > 1:
             self.groups[first:] = [drafted(pa.concat_tables(group.table() for group in self.groups[first:]))]
             del self._listings[first:]
+
+    def joined_bytes(self, small_bytes: int) -> dict[str, int]:
+        """What `column_bytes` would be if all of the last groups below `small_bytes` were joined."""
+        if not self.groups:
+            return self.column_bytes
+        trial = GrowingFile(self.groups)
+        trial.join_small_groups(small_bytes, all_of_them=True)
+        return trial.column_bytes
 
     def start_anew(self) -> None:
         """Forget the bytes so far. The next `finish` lays the groups out without gaps."""

@@ -1,6 +1,7 @@
 """The journal's record of what was sent to hardware, and `jobs.json`, which shows it to people."""
 
 import json
+import secrets
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,14 +9,12 @@ from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
 
 from qstream.atomic import writing_to
+from qstream.storage.damage import Damaged
+from qstream.storage.files import JOBS, read_json
 from qstream.storage.journal import Journal
 
 SHOWN_WHILE_RUNNING = 200  # the latest jobs in jobs.json
 _PAGE = 1000
-# Apart from `jobs`, so that a format 1 journal keeps its tables as they are.
-_DETAILS = """CREATE TABLE IF NOT EXISTS job_details (
-    tag TEXT PRIMARY KEY, rows INTEGER, shots INTEGER, modelled_shot_seconds REAL, resource_units REAL, overran INTEGER)
-"""
 
 
 @dataclass(frozen=True)
@@ -39,19 +38,26 @@ class JobRecord:
         """Whether it has not been seen to end."""
         return self.state in ("journalled", "queued", "running")
 
+    @property
+    def unsettled(self) -> bool:
+        """Whether its record may still change."""
+        return self.open or self.qpu_seconds is None
+
 
 class JobLog:
     """The jobs in a `journal`, whose `commit` drops spent plans and outcomes. Every change is one transaction."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
-        self.run_id = journal.run_id
+        # Tags begin with this. It is new in each attempt, or a restored copy of a run would use its tags twice.
+        self.run_id = f"{journal.run_id}-{secrets.token_hex(3)}"
 
-    def add_job(self, record: JobRecord, last_group: int, plan: bytes) -> None:
+    def add_job(self, record: JobRecord, last_group: int = 0, plan: bytes | None = None) -> None:
         """Add a job's `record` before it is sent, and its `plan`, which is kept until `last_group` is stored."""
         with self._writing(record) as db:
             db.execute("INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?)", astuple(record)[:6])
-            db.execute("INSERT INTO plans VALUES (?, ?, ?)", [record.tag, last_group, plan])
+            if plan is not None:
+                db.execute("INSERT INTO plans VALUES (?, ?, ?)", [record.tag, last_group, plan])
 
     def update_job(self, record: JobRecord) -> None:
         """Replace the record with this tag."""
@@ -73,8 +79,7 @@ class JobLog:
 
     def jobs(self, skip: int = 0) -> Iterator[JobRecord]:
         """The records after the first `skip`, oldest first. They are read page by page."""
-        detailed = self._journal.query("SELECT 1 FROM sqlite_master WHERE name = 'job_details'")
-        tables = "jobs LEFT JOIN job_details USING (tag)" if detailed else "jobs"
+        tables = "jobs LEFT JOIN job_details USING (tag)"
         query = f"SELECT jobs.rowid, * FROM {tables} WHERE jobs.rowid > ? ORDER BY jobs.rowid LIMIT {_PAGE}"
         while page := self._journal.query(query, [skip]):
             skip = page[-1][0]
@@ -91,9 +96,17 @@ class JobLog:
     @contextmanager
     def _writing(self, record: JobRecord) -> Iterator[sqlite3.Connection]:
         with self._journal.transaction() as db:
-            db.execute(_DETAILS)
             db.execute("REPLACE INTO job_details VALUES (?, ?, ?, ?, ?, ?)", (record.tag, *astuple(record)[6:]))
             yield db
+
+
+def exported_jobs(folder: Path) -> tuple[int, list[JobRecord]]:
+    """How many early jobs the `jobs.json` in a `folder` leaves out, and the jobs that it lists."""
+    content = read_json(folder, JOBS)
+    try:
+        return int(content.get("earlier_jobs", 0)), [JobRecord(**job) for job in content["jobs"]]
+    except (KeyError, TypeError, ValueError) as error:
+        raise Damaged(folder, JOBS, "it is not a list of jobs") from error
 
 
 class JobExport:

@@ -1,20 +1,21 @@
-"""Commits: rows are drafted as Parquet, the journal says that they count, and then they show."""
+"""What a stream stores with each commit: its rows, its totals, its warnings and its place in the feed."""
 
-import json
 from contextlib import suppress
 from functools import reduce
+from time import monotonic, thread_time
 from typing import Any
 
-from qstream.atomic import write_json, writing_to
-from qstream.errors import QstreamError
+from qstream.errors import InputError, QstreamError
 from qstream.events.batch import SENSOR_FIELDS
 from qstream.groups import Commit, Position
 from qstream.notices import Notices, bounded
 from qstream.snapshot import Snapshot, Totals, current_snapshot, summary_of
 from qstream.storage import tables
+from qstream.storage.commits import Commits, Growth
 from qstream.storage.folder import RunFolder
-from qstream.storage.parts import Parts
 from qstream.storage.totals import no_totals, with_added
+
+_PAUSE_PER_WEIGHING_S = 100  # So weighing the last rows takes a hundredth of the time at most.
 
 
 class Store:
@@ -25,34 +26,28 @@ class Store:
         geometry_bits: What the reader is told of the sensors' positions, once.
         notices: The run's warnings. It gets those of earlier attempts, and each commit keeps them.
         unreadable: The feed's growing list of files that it could not read.
+
+    Attributes:
+        totals: It is replaced and never changed, so other threads may read it.
     """
 
     def __init__(self, folder: RunFolder, geometry_bits: int, notices: Notices, unreadable: list[str]) -> None:
-        self.folder, self._path, self._journal = folder, folder.path, folder.journal
-        self._notices, self._unreadable = notices, unreadable
-        earlier = folder.checkpoint() or {}
-        self._checkpoint: dict[str, Any] = {"cursor": None, "parts": {}, "unreadable": [], "warnings": {}} | earlier
-        self._checkpoint["totals"] = no_totals() | earlier.get("totals", {}) | {"geometry_bits": geometry_bits}
-        self._earlier_unreadable = self._checkpoint["unreadable"]
-        notices.restore(self._checkpoint["warnings"])
-        self._schemas = tables.SCHEMAS[folder.version]
-        with writing_to(self._path):
-            self._parts = {
-                name: Parts(self._path / name, schema, self._checkpoint["parts"].get(name))
-                for name, schema in self._schemas.items()
-            }
-        # Opening has packed the last part anew.
-        self._checkpoint["totals"]["parquet_bits"] += self._tail_bits() - earlier.get("tail_bits", self._tail_bits())
-
-    @property
-    def totals(self) -> Totals:
-        """Replaced, never changed, so other threads may read it."""
-        return self._checkpoint["totals"]
+        self.folder, self._notices, self._unreadable = folder, notices, unreadable
+        self._commits = Commits(folder, tables.schemas(folder.version) if folder.kind == "run" else {})
+        earlier = self._commits.checkpoint
+        self._cursor, self._earlier_unreadable = earlier.get("cursor"), earlier.get("unreadable", [])
+        notices.restore(earlier.get("warnings", {}))
+        totals: Any = no_totals() | earlier.get("totals", {}) | {"geometry_bits": geometry_bits}
+        # The last part may have been encoded anew since it was counted.
+        totals["parquet_bits"] += self._tail_bits() - earlier.get("tail_bits", self._tail_bits())
+        self._recorded: Totals = totals
+        self.totals: Totals = totals
+        self._packing_bits, self._weigh_at = 0, 0.0
 
     @property
     def position(self) -> Position:
         """After the last commit."""
-        return Position(sum(self.totals["events"].values()), self.totals["frames"], self._checkpoint["cursor"])
+        return Position(sum(self.totals["events"].values()), self.totals["frames"], self._cursor)
 
     @property
     def unreadable(self) -> list[str]:
@@ -61,64 +56,59 @@ class Store:
 
     def earlier_snapshot(self) -> Snapshot | None:
         """The last one of an earlier attempt. It serves only the pages, so a run does without it if need be."""
-        try:
-            return current_snapshot(json.loads((self._path / "snapshot.json").read_bytes())["snapshot"])
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
+        with suppress(InputError, KeyError, TypeError):
+            return current_snapshot(self.folder.stored.snapshot() or {})
+        return None
 
     def commit(self, commit: Commit, running: dict[str, Any]) -> None:
-        """Store the rows of a `commit`. `running` has the totals that no group gives."""
-        if commit.groups[0].number != self.position.events:  # commits overlap, so one may follow one that failed
-            raise QstreamError(f"an earlier commit to {self._path} has failed")
-        totals: Any = reduce(with_added, commit.added, self.totals | running)
-        with writing_to(self._path):
-            growth = {name: self._parts[name].draft(rows) for name, rows in commit.tables.items()}
-            totals["parquet_bits"] += _sensor_bits(growth["events"])
-            self._record({"cursor": commit.groups[-1].cursor, "totals": totals}, commit.classifier_state)
-            for parts in self._parts.values():
-                parts.publish()
+        """Store the rows of a `commit`, which may have no groups. `running` has the totals that no group gives."""
+        groups = commit.groups
+        if groups and groups[0].number != self.position.events:  # Commits overlap, so one may follow one that failed.
+            raise QstreamError(f"an earlier commit to {self.folder.path} has failed")
+        totals = reduce(with_added, commit.added, self._recorded | running)
+        cursor = groups[-1].cursor if groups else self._cursor
+        self._record(totals, self._commits.add(commit.tables), cursor, commit.classifier_state)
 
     def tidy(self) -> None:
         """Pack the last parts, once nothing more is to come."""
-        with writing_to(self._path):
-            self._parts["states"].tidy()
-            if change := _sensor_bits(self._parts["events"].tidy()):
-                totals = self.totals | {"parquet_bits": self.totals["parquet_bits"] + change}
-                self._record({"cursor": self.position.cursor, "totals": totals})
+        if self._commits.checkpoint and not self._commits.finished:
+            self._weigh_at = 0.0
+            self._record(self._recorded, self._commits.pack(), self._cursor)
 
     def describe(self, snapshot: Snapshot) -> dict[str, Any]:
         """Write the `snapshot` and what is derived from it and the journal, and return the summary."""
-        if "summary" in self._checkpoint:  # a finished run stays as it is until it gets more events
-            return self.folder.finished_summary() or {}
-        version = {"format_version": self.folder.version}
-        with writing_to(self._path):
-            write_json(self._path / "summary.json", version | summary_of(snapshot))
-            write_json(self._path / "snapshot.json", version | {"snapshot": snapshot}, None)
-        self.folder.export_jobs()
-        return version | summary_of(snapshot)
+        self._weigh()
+        return self._commits.describe(summary_of(snapshot), snapshot)
 
     def mark_finished(self, summary: dict[str, Any]) -> None:
-        """A checkpoint that holds a summary is that of a finished run."""
-        self._record({"cursor": self.position.cursor, "totals": self.totals, "summary": summary})
+        """Record that the run is complete, with the `summary` that `describe` has returned."""
+        if not self._commits.checkpoint:
+            self._record(self._recorded, {}, None)
+        self._commits.finish(summary)
 
     def close(self) -> None:
-        """Remove the parts' hidden twins."""
-        for parts in self._parts.values():
-            with suppress(OSError):
-                parts.close()
+        self._commits.close()
+
+    def _record(self, totals: Any, growth: Growth, cursor: Any, classifier_state: bytes | None = None) -> None:
+        totals = with_added(totals, {"parquet_bits": _sensor_bits(growth.get("events", {}))})
+        facts = {"cursor": cursor, "totals": totals, "tail_bits": self._tail_bits()}
+        self._commits.record(
+            facts | {"unreadable": self.unreadable, "warnings": self._notices.by_key()}, classifier_state
+        )
+        self._recorded, self._cursor = totals, cursor
+        self._weigh()
+
+    def _weigh(self) -> None:
+        """Show the size as Parquet as it will be once the last part is packed, since small commits compress badly."""
+        if (events := self._commits.tables.get("events")) and monotonic() >= self._weigh_at:
+            began = thread_time()
+            self._packing_bits = _sensor_bits(events.packed_bytes()) - self._tail_bits()
+            self._weigh_at = monotonic() + _PAUSE_PER_WEIGHING_S * (thread_time() - began)
+        self.totals = with_added(self._recorded, {"parquet_bits": self._packing_bits})
 
     def _tail_bits(self) -> int:
-        return _sensor_bits(self._parts["events"].tail_bytes)
-
-    def _record(self, facts: dict[str, Any], classifier_state: bytes | None = None) -> None:
-        checkpoint = facts | {
-            "parts": {name: parts.position for name, parts in self._parts.items()},
-            "tail_bits": self._tail_bits(),
-            "unreadable": self.unreadable,
-            "warnings": self._notices.by_key(),
-        }
-        self._journal.commit(checkpoint, classifier_state, sum(facts["totals"]["events"].values()))
-        self._checkpoint = checkpoint
+        events = self._commits.tables.get("events")
+        return _sensor_bits(events.tail_bytes) if events else 0
 
 
 def _sensor_bits(column_bytes: dict[str, int]) -> int:

@@ -8,44 +8,50 @@ from numpy.typing import NDArray
 
 from qstream.events.batch import HIT_FIELDS, LABEL_NAMES, UNLABELLED, EventBatch
 from qstream.events.rows import event_columns, named_array, number_array
+from qstream.legacy.columns import as_in_format
+from qstream.snapshot import FORMAT_VERSION
 from qstream.storage.drafts import Draft, drafted
 
-_EVENTS_1 = {
-    "source": pa.string(),
-    "event_id": pa.int64(),
-    "status": pa.string(),
-    "reason": pa.string(),
-    **dict.fromkeys(HIT_FIELDS, pa.list_(pa.float64())),
-    "label": pa.string(),
-    "prediction": pa.string(),
-    "track_score": pa.float64(),
-    "payload_bits": pa.int64(),
-}
 _OF_STATES = {
     "context": pa.list_(pa.int32()),
     "prepared": pa.list_(pa.uint16()),
     "outcomes": pa.list_(pa.list_(pa.uint16())),
     "counts": pa.list_(pa.list_(pa.uint32())),
 }
-_STATES_1 = {
-    "frame": pa.int64(),
-    "group": pa.int64(),
-    "bits": pa.int32(),
-    "exact": pa.bool_(),
-    "rounds": pa.uint8(),
-    **_OF_STATES,
-}
-EVENTS = pa.schema(_EVENTS_1 | {"first_time": pa.list_(pa.float64()), "source_id": pa.string()})
-STATES = pa.schema(
-    _STATES_1
-    | {"read_in": pa.list_(pa.list_(pa.int32())), "code": pa.string()}
-    | {f"parity_{name}": kind for name, kind in _OF_STATES.items()}
+EVENTS = pa.schema(
+    {
+        "source": pa.string(),
+        "event_id": pa.int64(),
+        "status": pa.string(),
+        "reason": pa.string(),
+        **dict.fromkeys(HIT_FIELDS, pa.list_(pa.float64())),
+        "label": pa.string(),
+        "prediction": pa.string(),
+        "track_score": pa.float64(),
+        "payload_bits": pa.int64(),
+        "first_time": pa.list_(pa.float64()),
+        "source_id": pa.string(),
+        "frozen_score": pa.float64(),
+    }
 )
-SCHEMAS = {  # by format version
-    1: {"events": pa.schema(_EVENTS_1), "states": pa.schema(_STATES_1)},
-    2: {"events": EVENTS, "states": STATES},
-    3: {"events": EVENTS.append(pa.field("frozen_score", pa.float64())), "states": STATES},
-}
+STATES = pa.schema(
+    {
+        "frame": pa.int64(),
+        "group": pa.int64(),
+        "bits": pa.int32(),
+        "exact": pa.bool_(),
+        "rounds": pa.uint8(),
+        **_OF_STATES,
+        "read_in": pa.list_(pa.list_(pa.int32())),
+        "code": pa.string(),
+        **{f"parity_{name}": kind for name, kind in _OF_STATES.items()},
+    }
+)
+
+
+def schemas(version: int = FORMAT_VERSION) -> dict[str, pa.Schema]:
+    """By the name of the table, the columns that every run of this format `version` has."""
+    return {"events": as_in_format(EVENTS, version), "states": as_in_format(STATES, version)}
 
 
 def predictions(track_scores: NDArray[np.float64]) -> NDArray[np.int8]:
@@ -67,10 +73,10 @@ def event_rows(events: EventBatch, lengths: NDArray[np.int64], scores: dict[str,
     columns |= {name: number_array(scores[name], np.isnan(scores[name])) for name in ("track_score", "frozen_score")}
     columns["prediction"] = named_array(LABEL_NAMES, predictions(scores["track_score"]))
     columns["payload_bits"] = number_array(lengths.astype(np.int64))
-    names = list(dict.fromkeys([*SCHEMAS[version]["events"].names, *(columns if version >= 3 else ())]))
+    names = list(dict.fromkeys([*schemas(version)["events"].names, *(columns if version == FORMAT_VERSION else ())]))
     return pa.Table.from_arrays([columns[name] for name in names], names)
 
 
 def state_draft(version: int, rows: pa.Table) -> Draft:
     """On a worker: the `rows` of the `states` table, encoded as a folder of this format `version` has them."""
-    return drafted(rows.select(SCHEMAS[version]["states"].names))
+    return drafted(rows.select(schemas(version)["states"].names))

@@ -11,6 +11,8 @@ import pytest
 
 import qstream
 from qstream.storage import parts
+from qstream.storage.commits import Commits
+from qstream.storage.folder import RunFolder
 from qstream.storage.tables import EVENTS
 from tests.harness import random_events
 
@@ -91,16 +93,18 @@ def test_format_1_has_todays_keys_and_columns(shared, tmp_path):
 
 
 def test_a_growing_table_is_read_whole_at_any_moment(tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "FULL_PART_BYTES", 3000)
-    (tmp_path / "settings.json").write_text('{"format_version": 2}')
+    monkeypatch.setattr(parts, "_FULL_PART_ROWS", 25)
+    folder = RunFolder(tmp_path)
+    folder.begin({}, {})
     run = qstream.open_run(tmp_path)
     assert (run.summary, len(run.events())) == ({"state": "starting"}, 0) and "starting" in run._repr_html_()
 
     def write():
-        table = parts.Parts(tmp_path / "events", EVENTS, None)
+        commits = Commits(folder, {"events": EVENTS})
         for number in range(120):
-            table.draft(pa.Table.from_pylist([{"event_id": number}], EVENTS))
-            table.publish()
+            commits.add({"events": pa.Table.from_pylist([{"event_id": number}], EVENTS)})
+            commits.record({})
+        folder.close()
 
     writer, counts = threading.Thread(target=write), [0]
     writer.start()

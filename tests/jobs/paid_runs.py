@@ -128,10 +128,9 @@ async def measure(service, journal, settings, sizes):
 
 def attempt(service, folder, budget, sizes, **settings):
     """One attempt at measuring groups of so many entries. The journal in `folder` carries the bills over."""
-    journal, settings = (
-        Journal(folder / "journal.sqlite"),
-        Settings(max_qpu_seconds=budget, batch_age=math.inf, **settings),
-    )
+    path, settings = folder / "journal.sqlite", Settings(max_qpu_seconds=budget, batch_age=math.inf, **settings)
+    journal = Journal(path) if path.exists() else Journal.create(path)
+    journal.set_published("", 0)  # The first change opens the connection that the next line sets up.
     journal.query("PRAGMA synchronous = OFF")
     try:
         result = asyncio.run(asyncio.wait_for(measure(service, journal, settings, sizes), 150))

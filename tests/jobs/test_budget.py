@@ -140,7 +140,7 @@ def test_a_budget_of_copies_is_never_passed_and_is_spent_on_whole_groups(most, d
 
 
 def test_a_long_run_keeps_few_records_in_memory_and_in_the_file_until_it_ends(tmp_path):
-    journal = Journal(tmp_path / "journal.sqlite")
+    journal = Journal.create(tmp_path / "journal.sqlite")
     journal.query("PRAGMA synchronous = OFF")
     log, path = JobLog(journal), tmp_path / "jobs.json"
     for number in range(1100):

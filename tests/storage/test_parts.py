@@ -10,9 +10,11 @@ import pytest
 from qstream.errors import InputError
 from qstream.storage import parts as parts_module
 from qstream.storage.drafts import drafted
-from qstream.storage.parts import Parts, rows_from
+from qstream.storage.parts import Parts
+from qstream.storage.seals import Extent
+from qstream.storage.stored_table import StoredTable
 
-SCHEMA = pa.schema({"n": pa.int64()})
+SCHEMA, OWNER = pa.schema({"n": pa.int64()}), "a run"
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +27,8 @@ def numbers(start, stop):
 
 
 def append(parts, rows):
-    parts.draft(rows)
+    parts.add(rows)
+    parts.write()
     parts.publish()
 
 
@@ -34,7 +37,7 @@ def read(folder):
 
 
 def test_small_appends_make_few_files_that_are_readable_at_any_moment(tmp_path):
-    parts, sizes, done = Parts(tmp_path, SCHEMA, None), [], threading.Event()
+    parts, sizes, done = Parts(tmp_path, SCHEMA, Extent(), OWNER), [], threading.Event()
 
     def keep_reading():
         while not done.is_set():
@@ -57,17 +60,18 @@ def test_small_appends_make_few_files_that_are_readable_at_any_moment(tmp_path):
 @pytest.mark.parametrize("committed", [0, 30, 100, 130])
 @pytest.mark.parametrize("crash", ["in the draft", "before the journal", "before publishing"])
 def test_a_crash_leaves_just_the_rows_that_the_journal_recorded(tmp_path, committed, crash):
-    parts = Parts(tmp_path, SCHEMA, None)
+    parts = Parts(tmp_path, SCHEMA, Extent(), OWNER)
     for start in range(0, committed, 10):
         append(parts, numbers(start, start + 10))
-    position = parts.position
-    parts.draft(numbers(committed, committed + 30))
+    position = parts.extent
+    parts.add(numbers(committed, committed + 30))
+    parts.write()
     assert read(tmp_path) == list(range(committed))
     if crash == "in the draft":
         next(tmp_path.glob(".draft*")).write_bytes(b"PAR1")
     if crash == "before publishing":
-        position, committed = parts.position, committed + 30
-    resumed = Parts(tmp_path, SCHEMA, position)
+        position, committed = parts.extent, committed + 30
+    resumed = Parts(tmp_path, SCHEMA, position, OWNER)
     assert read(tmp_path) == list(range(committed))
     append(resumed, numbers(committed, committed + 5))
     assert read(tmp_path) == list(range(committed + 5))
@@ -77,12 +81,12 @@ def test_a_crash_leaves_just_the_rows_that_the_journal_recorded(tmp_path, commit
 
 def test_a_lost_part_is_named(tmp_path):
     name = "part-00000001.parquet"
-    parts = Parts(tmp_path, SCHEMA, None)
+    parts = Parts(tmp_path, SCHEMA, Extent(), OWNER)
     append(parts, numbers(0, 100))
     append(parts, numbers(100, 105))
     (tmp_path / name).unlink()
     with pytest.raises(InputError, match=name):
-        Parts(tmp_path, SCHEMA, parts.position)
+        Parts(tmp_path, SCHEMA, parts.extent, OWNER)
 
 
 def wide_rows(chance, count):
@@ -98,14 +102,15 @@ def test_any_run_of_appends_and_restarts_reads_back_and_is_written_only_a_few_ti
     )
     if not hard_links:
         monkeypatch.setattr(os, "link", lambda *_: os.stat(tmp_path / "no such thing"))  # noqa: PTH116
-    chance, parts, sent = np.random.default_rng(1), Parts(tmp_path, SCHEMA, None), []
+    chance, parts, sent = np.random.default_rng(1), Parts(tmp_path, SCHEMA, Extent(), OWNER), []
     for step in range(120 if hard_links else 20):
         sent.append(wide_rows(chance, chance.integers(3000)))
         append(parts, sent[-1])
         if step % 50 == 9:
-            parts = Parts(tmp_path, SCHEMA, parts.position)
+            parts = Parts(tmp_path, SCHEMA, parts.extent, OWNER)
         assert pq.read_table(tmp_path).equals(pa.concat_tables(sent))
-    parts.tidy()
+    parts.pack()
+    append(parts, [])
     size = sum(path.stat().st_size for path in tmp_path.glob("part-*"))
     assert pq.read_table(tmp_path).equals(pa.concat_tables(sent))
     assert size < 1.3 * pa.concat_tables(sent).nbytes
@@ -113,7 +118,7 @@ def test_any_run_of_appends_and_restarts_reads_back_and_is_written_only_a_few_ti
 
 
 def test_a_reader_that_holds_the_part_open_keeps_its_rows(tmp_path):
-    parts = Parts(tmp_path, SCHEMA, None)
+    parts = Parts(tmp_path, SCHEMA, Extent(), OWNER)
     append(parts, numbers(0, 3))
     with pq.ParquetFile(tmp_path / "part-00000000.parquet") as held:
         for start in range(3, 150, 3):
@@ -123,16 +128,16 @@ def test_a_reader_that_holds_the_part_open_keeps_its_rows(tmp_path):
 
 @pytest.mark.parametrize("first", [0, 7, 100, 129, 130])
 def test_rows_are_found_from_any_number_on(tmp_path, first):
-    parts = Parts(tmp_path, SCHEMA, None)
+    parts = Parts(tmp_path, SCHEMA, Extent(), OWNER)
     append(parts, numbers(0, 100))
     append(parts, numbers(100, 130))
-    found = list(rows_from(tmp_path, first))
+    found = list(StoredTable(tmp_path, OWNER, parts.extent).parts(first))
     assert [n for rows, _ in found for n in rows["n"].to_pylist()] == list(range(first, 130))
     assert all(rows["n"][0].as_py() == number for rows, number in found)
 
 
 def test_drafts_from_a_worker_are_stored_byte_for_byte(tmp_path):
-    chance, parts = np.random.default_rng(2), Parts(tmp_path, None, None)
+    chance, parts = np.random.default_rng(2), Parts(tmp_path, None, Extent(), OWNER)
     tables = [
         pa.table(
             {"a.b": chance.random(5000), "lists": [[[n], []] for n in range(5000)], "pair": [{"p": 1, "q": "r"}] * 5000}
@@ -145,7 +150,6 @@ def test_drafts_from_a_worker_are_stored_byte_for_byte(tmp_path):
     assert b"".join(draft.data for draft in drafts) in (tmp_path / "part-00000000.parquet").read_bytes()
 
 
-@pytest.mark.parametrize("run_id", [None, "run"])
 @pytest.mark.parametrize(
     ("first", "second", "expected"),
     [
@@ -158,12 +162,12 @@ def test_drafts_from_a_worker_are_stored_byte_for_byte(tmp_path):
         ([], [1.5], [[], [1.5]]),
     ],
 )
-def test_a_wider_schema_loses_nothing(tmp_path, run_id, first, second, expected):
-    parts = Parts(tmp_path, None, None, run_id)
+def test_a_wider_schema_loses_nothing(tmp_path, first, second, expected):
+    parts = Parts(tmp_path, None, Extent(), OWNER)
     for count in (100, 100, 10):
         append(parts, pa.table({"kept": [first] * count}))
     append(parts, drafted(pa.table({"kept": [second], "further": [True]})))
-    parts = Parts(tmp_path, None, parts.position, run_id)
+    parts = Parts(tmp_path, None, parts.extent, OWNER)
     append(parts, pa.table({"kept": [first]}))
     table = pq.read_table(tmp_path)
     assert table["kept"].to_pylist() == [expected[0]] * 210 + [expected[1], expected[0]]
