@@ -5,7 +5,38 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
+from qstream.errors import InputError
+from qstream.events.rows import OWN_COLUMNS
+
+TRUTH = "truth"  # In `--keep`, this stands for those of `TRUTH_COLUMNS` that the input has.
+TRUTH_COLUMNS = ("true_energy", "true_zenith", "true_azimuth", "true_pid", "weight")
 _CAST_ERRORS = (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError)
+
+
+def kept_sources(keep: Sequence[str]) -> dict[str, str]:
+    """What `--keep` asks for.
+
+    Args:
+        keep: Its entries: `truth`, a name, or `NEW=NAME` to store a value under another name.
+
+    Returns:
+        For each column of the `events` table in order, the name of its value in the input. Those that `truth` stands
+        for are all listed, though an input may lack some. Raises InputError if two columns would have one name.
+    """
+    sources: dict[str, str] = {}
+    for entry in keep:
+        new, _, old = (part.strip() for part in entry.partition("="))
+        if not new or (old == TRUTH and new != old):
+            raise InputError(f"--keep {entry}: expected truth, NAME or NEW=NAME")
+        for name, source in zip(TRUTH_COLUMNS, TRUTH_COLUMNS) if entry == TRUTH else [(new, old or new)]:
+            rival = next((other for other in (*OWN_COLUMNS, *sources) if other.lower() == name.lower()), None)
+            if rival and (rival != name or sources.get(name) != source):
+                raise InputError(
+                    f"--keep {entry}: the events table has a column {rival} already. "
+                    f"Leave it out, or store it under another name with --keep input_{name}={source}"
+                )
+            sources[name] = source
+    return sources
 
 
 def join_kept(tables: Sequence[pa.Table | None], rows: Sequence[int]) -> pa.Table:

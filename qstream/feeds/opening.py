@@ -101,4 +101,6 @@ def _read_options(settings: Settings, notices: Notices | None) -> ReadOptions:
         hits=settings.hits,
         same_id=settings.same_id,
         notices=notices,
+        keep=settings.keep,
+        sensor_ids=settings.payload == "pulses",
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qstream.events.batch import HIT_FIELDS, EventBatch
+from qstream.events.batch import HIT_FIELDS, ID_FIELDS, EventBatch
 
 FORMAT_1_FIELDS = ("event_id", "label", "status", "sizes", *HIT_FIELDS)
 ALL_FIELDS = (*FORMAT_1_FIELDS, "earliest", "source_id")
@@ -28,14 +28,22 @@ class Prefix:
         longer = Prefix(())
         longer.events = self.events + len(batch)
         for name, hashed in self._hashes.items():
-            values = getattr(batch, name)
             longer._hashes[name] = hashed.copy()
-            longer._hashes[name].update(
-                "".join(map(ascii, values)).encode() if values.dtype == object else np.ascontiguousarray(values).data
-            )
+            longer._hashes[name].update(_bytes(batch, name))
         return longer
 
     @property
     def digest(self) -> str:
         """32 hexadecimal digits."""
         return hashlib.sha256(b"".join(hashed.digest() for hashed in self._hashes.values())).hexdigest()[:32]
+
+
+def _bytes(batch: EventBatch, name: str) -> Any:
+    if name == "extra":  # Which columns a batch has, and whether 1 is 1.0 there, depends on where it was cut.
+        rows = [{}] * len(batch) if batch.extra is None else batch.extra.to_pylist()
+        texts = (
+            [(key, str(value).removesuffix(".0")) for key, value in row.items() if value is not None] for row in rows
+        )
+        return "".join(map(ascii, map(sorted, texts))).encode()
+    values = np.nan_to_num(batch.ids(name), nan=-1) if name in ID_FIELDS else getattr(batch, name)
+    return "".join(map(ascii, values)).encode() if values.dtype == object else np.ascontiguousarray(values).data

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from qstream.errors import InputError
 from qstream.events import limits
-from qstream.events.batch import EventBatch
+from qstream.events.batch import ID_FIELDS, EventBatch
 from qstream.events.sensors import checked_sensors
 from qstream.feeds.base import Chunk, Cursor, Feed
 from qstream.feeds.objects.items import ItemReader
@@ -63,7 +63,7 @@ class UnseekableFeed(Feed):
         return {"feed": self.name, "options": self._options.identity()}
 
     def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:
-        stored, prefix, merged = cursor["events"] if cursor else 0, Prefix(ALL_FIELDS), Prefix(FORMAT_1_FIELDS)
+        stored, prefix, merged = cursor["events"] if cursor else 0, self._no_events(), Prefix(FORMAT_1_FIELDS)
         for events in self._batches():
             if events and cursor and prefix.events < stored:
                 known = events.slice(0, stored - prefix.events)
@@ -106,6 +106,10 @@ class UnseekableFeed(Feed):
         if self._pump:
             self._pump.close()
 
+    def _no_events(self) -> Prefix:
+        options = self._options
+        return Prefix((*ALL_FIELDS, *(["extra"] if options.keep else []), *(ID_FIELDS if options.sensor_ids else [])))
+
     def _batches(self) -> Iterator[EventBatch | None]:
         self._pump = Pump(self._items()) if self.live else None
         beats = self._pump.beats() if self._pump else ([item] for item in self._items())
@@ -135,11 +139,17 @@ class StdinFeed(UnseekableFeed):
             raise InputError("there is no standard input to read: pipe JSON Lines into the command") from None
 
     def _items(self) -> Iterator[Record]:
+        reader = RecordReader(self._options)
         try:
             with naming(self.name):
                 blocks = clean_blocks(iter(self._block, b""), self._options.encoding)
-                yield from line_records(blocks, RecordReader(self._options), self.name)
+                for record in line_records(blocks, reader, self.name):
+                    if reader.refusal:
+                        raise reader.refusal
+                    yield record
         except InputError as error:
+            if reader.refusal:
+                raise
             self.unreadable.append(str(error))
 
     def _block(self) -> bytes:
@@ -190,7 +200,7 @@ class IterableFeed(UnseekableFeed):
 
     @cached_property
     def _digest(self) -> str:
-        prefix = Prefix(ALL_FIELDS)
+        prefix = self._no_events()
         for events in filter(None, self._batches()):
             prefix = prefix.extended(events)
         self.total = prefix.events

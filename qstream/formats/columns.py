@@ -47,11 +47,12 @@ ALIASES = {  # where several are there, the earlier name wins
     "pmt_id": ("pmt_id",),
     "label": ("label", "is_track"),
     "pid": (
+        *("InIceNeutrinoType", "I3MCWeightDict_InIceNeutrinoType"),  # This one interacted, and made the light.
         *("initial_state_type", "injection_type", "pid", "true_pdgid", "pdgid", "pdg", "pdg_code", "pdg_encoding"),
-        *("mc_pdgid", "true_pdg", "true_pid", "PrimaryNeutrinoType"),
+        *("mc_pdgid", "true_pdg", "true_pid", "PrimaryNeutrinoType", "I3MCWeightDict_PrimaryNeutrinoType"),
     ),
-    "interaction": ("interaction", "injection_interaction_type", "interaction_type"),
-    "is_cc": ("is_cc_flag", "is_cc", "true_is_cc", "mc_is_cc", "cc"),
+    "interaction": ("interaction", "injection_interaction_type", "interaction_type", "I3MCWeightDict_InteractionType"),
+    "is_cc": ("W2LIST_GSEAGEN_CC", "W2LIST_GENHEN_CC", "is_cc_flag", "is_cc", "true_is_cc", "mc_is_cc", "cc"),
     "final_state": ("final_state_type",),
 }
 KEY = ("run", "subrun", "event_id", "subevent", "stream", "frame", "trigger")  # in the order of `source_id`
@@ -89,6 +90,11 @@ def places_of(role: str, names: Sequence[str], mapping: Mapping[str, str]) -> li
     stems = {place: stem for place, stem in enumerate(map(_stem, names)) if _ROLE_OF.get(stem) == role}
     places = [place for place, stem in stems.items() if stem not in claimed]
     return sorted(places, key=lambda place: _PLAIN_ALIASES[role].index(stems[place]))
+
+
+def place_named(name: str, names: Sequence[str]) -> int | None:
+    """The place of the column `name` among `names`, however it is spelt."""
+    return next(iter(_mapped_places(names, name)), None)
 
 
 def find_roles(names: Sequence[str], mapping: Mapping[str, str], roles: Iterable[str]) -> dict[str, int]:

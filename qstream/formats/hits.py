@@ -1,7 +1,7 @@
 """Which columns give the hits, and where those hits are: the same for flat, nested and JSON layouts."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
-from qstream.events.batch import SENSOR_FIELDS, EventBatch, offsets_of
+from qstream.events.batch import ENTRY_FIELDS, EventBatch, offsets_of
 from qstream.events.geometry import Geometry
 from qstream.formats import columns
 from qstream.formats.numbers import distinct, is_missing, whole_number
@@ -58,8 +58,10 @@ class HitColumns:
         if by_number:
             sensor_index(numbers, self._geometry)
         self.looks_up = by_number or (self._names_sensors and may_lack_positions and self._geometry is not None)
-        self.spare_roles = set(numbers) if self.looks_up and not by_number else set()  # used only where needed
-        self.roles |= numbers if self.looks_up else {}
+        self._ids = _id_roles(numbers) if options.sensor_ids else {}
+        read = numbers if self.looks_up else {role: numbers[role] for role in self._ids.values()}
+        self.spare_roles = set() if by_number else set(read)  # A fault in these does not spoil a hit.
+        self.roles |= read
         self._wants_triggered = options.hits == "triggered"
         self.roles |= columns.find_roles(names, mapping, ["triggered"] if self._wants_triggered else [])
         has_charge = "charge" in self.roles or "charge" in mapping
@@ -107,6 +109,23 @@ class HitColumns:
                 values[role] = _with(values[role], chosen, values[role][chosen] + index.geometry.t0[rows])
         return unknown, lambda hit: index.unknown(values, hit)
 
+    def ids(self, values: Values) -> Values:
+        """The string, module and PMT of each hit, by `ID_FIELDS`, so far as they are wanted and the input has them."""
+        found = {name: values[role] for name, role in self._ids.items() if role in values}
+        if self._ids and self.roles.keys().isdisjoint(columns.AXES):  # The geometry knows more than a running number.
+            index = sensor_index(values.keys() & set(columns.SENSOR_NUMBERS), self._geometry)
+            if (
+                index.roles == ("sensor_id",)
+                and index.geometry.string is not None
+                and index.geometry.module is not None
+            ):
+                rows = index.locate(values)[0]
+                found |= {"string": index.geometry.string[rows], "module": index.geometry.module[rows]}  # type: ignore[dict-item]
+        return {
+            name: np.where((ids >= 0) & (ids < 2**53) & (ids == np.rint(ids)), ids, np.nan)
+            for name, ids in found.items()
+        }
+
     def count(self, tally: Concerns, time: NDArray[np.float64], stored_as: pa.DataType | None = None) -> None:
         """Count what was assumed about these hits."""
         if self._unused:
@@ -126,7 +145,7 @@ def compare_detectors(ids: np.ndarray, geometry: Geometry | None, tally: Concern
 
 def with_hits(batch: EventBatch, kept: NDArray[np.bool_]) -> EventBatch:
     """The same events with only these of their hits."""
-    fields = (values[kept] for name in SENSOR_FIELDS if (values := getattr(batch, name)) is not None)
+    fields = (None if (values := getattr(batch, name)) is None else values[kept] for name in ENTRY_FIELDS)
     return batch.with_entries(np.diff(offsets_of(kept)[batch.offsets]), fields)
 
 
@@ -144,6 +163,12 @@ def is_triggered(mark: object) -> bool:
     return (
         not is_missing(mark) and whole_number(mark) != 0 and str(mark).lower() not in ("false", "f", "no", "n", "nan")
     )
+
+
+def _id_roles(numbers: Collection[str]) -> dict[str, str]:
+    """Which of these roles gives each of `ID_FIELDS`."""
+    ways = {"string": ("string",), "module": ("module", "dom_id", "sensor_id"), "pmt": ("channel", "pmt_id")}
+    return {name: role for name, roles in ways.items() for role in reversed(roles) if role in numbers}
 
 
 def _possible_charges(names: Sequence[str], spare: Iterable[str], options: ReadOptions) -> str:

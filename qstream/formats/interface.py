@@ -20,12 +20,14 @@ class Source:
         options: The user's.
         tally: Counts what the reader assumes or leaves out.
         partition: The keys and values of the hive folders that it lies in, which count as its columns.
+        elsewhere: The columns of its tables of events, which the table of hits need not have.
     """
 
     name: str
     options: ReadOptions
     tally: Concerns
     partition: Mapping[str, str | None] = field(default_factory=dict)
+    elsewhere: Sequence[str] = ()
 
     def constants(self, names: Sequence[str]) -> dict[str, str | None]:
         """Those of the partition's keys that play a role which none of these columns does."""

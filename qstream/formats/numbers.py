@@ -135,6 +135,23 @@ def column_of(values: Sequence[Any]) -> pa.Array:
     return pa.array([None if value is None else ascii(value).strip("'") for value in values], pa.string())
 
 
+def typed(cells: pa.Array, numbers: NumberReader) -> pa.Array:
+    """Cells of text as integers, floats or flags if all of them are, with nulls for blanks. `007` stays text."""
+    texts, indices = distinct(cells)
+    given = {text: text.strip() for text in texts if not is_missing(text)}
+    values: list[Any] = list(given)
+    if all(re.fullmatch(r"[+-]?(0|[1-9]\d*)", text) for text in given.values()):
+        whole = list(map(whole_number, given))
+        values = values if None in whole else whole
+    elif all(text.lower() in ("true", "false") for text in given.values()):
+        values = [text.lower() == "true" for text in given.values()]
+    elif not any(re.match(r"0\d", text) for text in given.values()) and None not in (
+        read := list(map(numbers.one, given))
+    ):
+        values = read
+    return pa.array(list(map(dict(zip(given, values)).get, texts))).take(indices)
+
+
 def _tidy(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")

@@ -6,6 +6,7 @@ from typing import Any
 
 from qstream.errors import InputError
 from qstream.events.geometry import Geometry
+from qstream.events.kept import kept_sources
 from qstream.formats.columns import ALIASES
 from qstream.formats.text.blocks import check_encoding
 from qstream.notices import Notices
@@ -26,6 +27,8 @@ class ReadOptions:
         hits: "all", or "triggered" for those that the file marks so.
         same_id: "join" or "separate": whether rows of one id that lie apart are one event. None judges by their order.
         notices: Receives the readers' warnings.
+        keep: The entries of `--keep`. Their values become the events' `extra`.
+        sensor_ids: Whether to read the string, module and PMT of each hit, which only `--payload pulses` carries.
     """
 
     geometry: Geometry | None = None
@@ -36,12 +39,16 @@ class ReadOptions:
     hits: str = "all"
     same_id: str | None = None
     notices: Notices = field(default_factory=Notices, compare=False, repr=False)
+    keep: Sequence[str] = ()
+    sensor_ids: bool = False
 
     def __post_init__(self) -> None:
         columns = {role.strip().lower(): str(name) for role, name in self.columns.items()}
         if unknown := sorted(set(columns) - set(ALIASES)):
             raise InputError(f"--column {unknown[0]}=...: unknown role. The roles are {', '.join(ALIASES)}")
         object.__setattr__(self, "columns", columns)
+        object.__setattr__(self, "keep", (self.keep,) if isinstance(self.keep, str) else tuple(self.keep))
+        kept_sources(self.keep)
         if self.encoding is not None:
             check_encoding(self.encoding)
         if self.decimal is not None:

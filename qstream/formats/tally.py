@@ -49,6 +49,15 @@ class Concern(Enum):
         "the truth table calls {n} event id(s) both track and cascade, and these get no label. "
         "If another column tells them apart, name it with --column run=NAME"
     )
+    NO_TRUTH = (
+        "--keep truth found no energy, direction, particle or weight for some or all of its events. "
+        "To keep other values, name them from among {case}"
+    )
+    TRUTH_ASSUMED = (
+        "--keep took {case} as the simulation's truth, in GeV and in radians towards where the particle came from. "
+        "If that is not what they hold, keep them by their own names instead"
+    )
+    NOT_KEPT = "{case}. The value is empty for these {n} event(s)"
     AT_ORIGIN = (
         "{n} event(s) have all their hits at (0, 0, 0), which is taken as a sensor's position. "
         "If they are not calibrated, add --geometry FILE"

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
 from qstream.events import limits
-from qstream.events.batch import CASCADE, TRACK, UNLABELLED, EventBatch, Status
+from qstream.events.batch import CASCADE, ID_FIELDS, TRACK, UNLABELLED, EventBatch, Status
 from qstream.events.geometry import Geometry
 from qstream.events.sensors import first_faults
+from qstream.formats.kept import Kept
 from qstream.formats.options import ReadOptions
 from qstream.formats.positions import ASK_FOR_GEOMETRY
 from qstream.formats.tally import Concern, Concerns
@@ -37,18 +40,29 @@ class BatchChecker:
     """
 
     def __init__(self, options: ReadOptions, name: str = "iterable") -> None:
-        self._geometry, self._tally = options.geometry, Concerns(options.notices, name)
+        self._options, self._tally = options, Concerns(options.notices, name)
 
-    def check(self, batch: EventBatch) -> EventBatch:
+    def check(self, batch: EventBatch, offered: pa.Table | None = None) -> EventBatch:
         """Drop unknown labels, mend slightly negative and saturated charges, and reject what cannot be right.
 
         Args:
             batch: Events with hits as read, whose arrays have the lengths that its offsets give.
+            offered: The values of these events from which `--keep` may choose.
 
         Returns:
             The same events. The given arrays are not changed.
         """
-        batch = checked_values(batch, self._geometry, self._tally)
+        if self._options.keep:
+            kept = Kept(
+                [(name,) for name in ([] if offered is None else offered.column_names)], self._options
+            ).checked()
+            cells = {
+                role: offered.column(place).combine_chunks()
+                for role, place in kept.roles.items()
+                if offered is not None
+            }
+            batch = replace(batch, extra=kept.table(cells, self._tally))
+        batch = checked_values(batch, self._options.geometry, self._tally)
         self._tally.publish()
         return batch
 
@@ -101,6 +115,10 @@ def checked_values(batch: EventBatch, geometry: Geometry | None, tally: Concerns
         tally.remember(Concern.UNKNOWN_LABEL, str(batch.label[unknown][0]))
         tally.add(Concern.UNKNOWN_LABEL, int(unknown.sum()))
         batch = replace(batch, label=np.where(unknown, UNLABELLED, batch.label).astype(np.int8))
+    unset: dict[str, Any] = {
+        name: None for name in ID_FIELDS if (ids := getattr(batch, name)) is not None and np.isnan(ids).all()
+    }
+    batch = replace(batch, **unset) if unset else batch
     if not len(batch.x):
         return batch
     if not (batch.charge.min() >= 0 and batch.charge.max() < SATURATION_MARK):

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from qstream.events.batch import CASCADE, SENSOR_FIELDS, TRACK, UNLABELLED, EventBatch, Status
+from qstream.events.batch import CASCADE, ENTRY_FIELDS, HIT_FIELDS, TRACK, UNLABELLED, EventBatch, Status
 from qstream.formats import BatchChecker, ReadOptions, printable
 
 _UNKNOWN_LABEL = -2  # the checker drops it, and warns
@@ -47,7 +48,7 @@ class BatchReader:
         for status in set(copy.status[copy.sizes > 0].tolist()) - {Status.OK}:  # only sound events have entries
             marked = copy.status == status
             copy = copy.mark(marked, Status(status), copy.reason[marked].tolist())
-        return self._checker.check(copy)
+        return self._checker.check(copy, batch.extra)
 
 
 def _copied(batch: EventBatch) -> EventBatch:
@@ -62,9 +63,11 @@ def _copied(batch: EventBatch) -> EventBatch:
     label = np.select([given == each for each in known], known, _UNKNOWN_LABEL).astype(np.int8)
     entries: dict[str, Any] = {
         name: _array(batch, name, offsets[-1], np.float64)
-        for name in SENSOR_FIELDS
-        if name != "first_time" or batch.first_time is not None
+        for name in ENTRY_FIELDS
+        if name in HIT_FIELDS or getattr(batch, name) is not None
     }
+    if batch.extra is not None and not (isinstance(batch.extra, pa.Table) and len(batch.extra) == count):
+        raise ValueError("the batch's extra must be an Arrow table with one row per event")
     return EventBatch(
         source=_texts(batch, "source", count, ""),
         event_id=_whole(batch, "event_id", count),

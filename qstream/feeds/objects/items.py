@@ -59,7 +59,10 @@ class ItemReader:
         if is_table(given):
             self._tables += 1
             return self._table(as_arrow(given))
-        return [self._record(given)]
+        record = self._record(given)
+        if self._records.refusal:
+            raise self._records.refusal
+        return [record]
 
     def _table(self, table: pa.Table | pa.RecordBatchReader) -> Iterator[Item]:
         with naming(f"table {self._tables} of the {self._source}"):
@@ -101,6 +104,10 @@ class ItemReader:
                 item = {name: item[name] for name in item.dtype.names}
             elif not isinstance(item, Mapping):
                 names = (*_ATTRIBUTES, *self._options.columns.values())
+                if self._options.keep or self._options.sensor_ids:
+                    names += tuple(
+                        name for name in dir(item) if not (name.startswith("_") or callable(getattr(item, name, None)))
+                    )
                 item = {name: getattr(item, name) for name in names if hasattr(item, name)} or item
             source = item.get("source") if isinstance(item, Mapping) else None
             return self._records.read(item, printable(source or self._source), position, f"item {position}")

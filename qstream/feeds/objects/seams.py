@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from time import monotonic
 
-import numpy as np
-
-from qstream.events.batch import CASCADE, SENSOR_FIELDS, TRACK, EventBatch, Status
+from qstream.events.batch import EventBatch
 from qstream.formats import ReadOptions, Record
+from qstream.formats.tables.joining import as_one
 
 WAIT_S = 2.0  # for the next table, before the last event of this one goes on
 _REMEMBERED = 50_000  # keys of earlier tables, at least
@@ -59,7 +58,7 @@ class Seams:
         if item.first and not self._separate and _key(events, 0) == self._last_key:
             self._warn(events)
             if self._held:
-                events = EventBatch.concat([_joined(self._held.pop(), events.slice(0, 1)), events.slice(1, count)])
+                events = EventBatch.concat([as_one([self._held.pop(), events.slice(0, 1)]), events.slice(1, count)])
         self._last_key = _key(events, count - 1)
         self._events_in_table = count + (0 if item.first else self._events_in_table)
         if self._separate or not self._joins:
@@ -110,17 +109,3 @@ class Seams:
 
 def _key(events: EventBatch, place: int) -> object:
     return events.source_id[place] or int(events.event_id[place])
-
-
-def _joined(start: EventBatch, rest: EventBatch) -> EventBatch:
-    both = EventBatch.concat([start, rest])
-    columns = [values for name in SENSOR_FIELDS if (values := getattr(both, name)) is not None]
-    event = both.take([int(np.argmax(both.label))]).with_entries([both.offsets[-1]], columns)
-    event.source[0], event.event_id[0] = start.source[0], start.event_id[0]
-    if (spoilt := both.status == Status.REJECTED).any():
-        return event.mark([True], Status.REJECTED, both.reason[spoilt][0])
-    if set(both.label.tolist()) == {CASCADE, TRACK}:
-        return event.mark([True], Status.REJECTED, "the event is labelled both track and cascade")
-    if both.ok.any():
-        event.status[0], event.reason[0] = Status.OK, None
-    return event

@@ -16,11 +16,7 @@ from qstream.formats.interface import EventFile, Source
 from qstream.formats.keys import with_positions
 from qstream.formats.tables.hit_rows import Cells, TableLayout
 from qstream.formats.tables.hit_table import HitTable, joined_tables
-from qstream.formats.tables.truth_table import (
-    Block,
-    for_hits,
-    matched,
-)
+from qstream.formats.tables.truth_table import Block, for_hits, matched
 from qstream.formats.text.blocks import shown
 
 _SIZES = ("sizes", "counts", "lengths", "nhits", "numhits", "npulses", "nitems")

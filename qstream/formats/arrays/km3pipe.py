@@ -1,9 +1,10 @@
 """km3pipe's HDF5 layout: `/hits`, `/event_info` and `/mc_tracks`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
@@ -13,11 +14,9 @@ from qstream.formats.arrays.hit_arrays import GROUP, add_groups, grouped, offset
 from qstream.formats.arrays.tables import Table
 from qstream.formats.hits import compare_detectors
 from qstream.formats.interface import EventFile, Source
-from qstream.formats.numbers import floats
-from qstream.formats.tables.truth_table import (
-    listed_events,
-    truth_roles,
-)
+from qstream.formats.kept import Kept
+from qstream.formats.numbers import floats, is_numeric
+from qstream.formats.tables.truth_table import FACTS, Block, listed_events
 from qstream.formats.tally import Concern
 
 _MUON = 13
@@ -28,18 +27,29 @@ def open_km3pipe(tables: Mapping[str, Table], source: Source) -> EventFile:
     options, info = source.options, tables["event_info"]
     link = GROUP if GROUP in info.names or "event_id" not in info.names else "event_id"
 
+    tracks = tables.get("mc_tracks")
+    of_track = [name for name in tracks.names if name not in info.names] if tracks and link in tracks.names else []
+    offered = [*(("event_info", name) for name in info.names), *(("mc_tracks", name) for name in of_track)]
+    kept, every = Kept(offered, options).checked(), [*info.names, *of_track]
+    keys = columns.key_roles(info.names, options.columns)
+    facts = {} if options.columns.get("label") == "" else columns.find_roles(every, options.columns, FACTS)
+
     def events() -> tuple[EventBatch, NDArray[np.int64]]:
-        keys = columns.key_roles(info.names, options.columns)
-        roles = truth_roles(info.names, options, keys)
-        if not roles:
+        if not keys:
             raise InputError(f"event_info has no event_id among {columns.listed(info.names)}")
-        listed = listed_events(info.read(roles), source)
         if "det_id" in info.names:
             compare_detectors(whole_column(info, "det_id"), options.geometry, source.tally)
-        groups = whole_column(info, link) if link in info.names else np.arange(len(listed))
-        if (tracks := tables.get("mc_tracks")) and link in tracks.names and "label" not in options.columns:
-            listed = replace(listed, label=_primary_labels(tracks, link, groups, source))
-        return listed, groups
+        groups = whole_column(info, link) if link in info.names else np.arange(info.length)
+        roles = keys | facts | kept.roles
+        block = _whole(info.read({role: place for role, place in roles.items() if place < len(info.names)}))
+        makes_muon = np.zeros(len(groups), bool)
+        if tracks and (wanted := {role: every[place] for role, place in roles.items() if place >= len(info.names)}):
+            primaries, makes_muon = _primaries(tracks, wanted, link, groups)
+            block |= primaries
+        listed = listed_events([block] if info.length else [], source, kept)
+        # Some files leave is_cc at 0 although the neutrino's muon comes next.
+        label = np.where(makes_muon & (listed.label == CASCADE), np.int8(UNLABELLED), listed.label)
+        return replace(listed, label=label), groups
 
     names = {name: table.names for name, table in tables.items()}
     if not options.tables and "hits" not in tables:
@@ -57,22 +67,28 @@ def open_km3pipe(tables: Mapping[str, Table], source: Source) -> EventFile:
     return grouped([tables[name] for name in chosen], link, source, events)
 
 
-def _primary_labels(tracks: Table, link: str, groups: NDArray[np.int64], source: Source) -> NDArray[np.int8]:
-    """An event's first track is its neutrino, if it has one."""
-    roles = columns.find_roles(tracks.names, source.options.columns, ("pid", "is_cc"))
-    owners, labels = [np.empty(0, np.int64)], [np.empty(0, np.int8)]
-    for block in tracks.read({**roles, "link": tracks.names.index(link)}):
-        links = block.pop("link").to_numpy()
-        own, first = np.unique(links, return_index=True)
-        owners.append(own.astype(np.int64))
-        primary = truth.labels_of(len(own), {role: rows.take(first) for role, rows in block.items()}, source.tally)
-        if "pid" in block:  # some files leave is_cc at 0 although the neutrino's muon comes next
-            pid = np.abs(floats(block["pid"]))
-            makes_muon = np.append(
-                (pid[:-1] == truth.MUON_NEUTRINO) & (pid[1:] == _MUON) & (np.diff(links) == 0), False
-            )
-            primary[(primary == CASCADE) & makes_muon[first]] = UNLABELLED
-        labels.append(primary)
-    known, first = np.unique(np.concatenate(owners), return_index=True)
-    found = np.append(np.concatenate(labels)[first], np.int8(UNLABELLED))
-    return found[np.where(np.isin(groups, known), np.searchsorted(known, groups), -1)]
+def _primaries(
+    tracks: Table, wanted: Mapping[str, str], link: str, groups: NDArray[np.int64]
+) -> tuple[Block, NDArray[np.bool_]]:
+    """The `wanted` columns of each group's first track, which is its neutrino, and whether a muon follows a ν_μ."""
+    blocks = []
+    for block in tracks.read({role: tracks.names.index(name) for role, name in {**wanted, "link": link}.items()}):
+        links = block["link"].to_numpy()
+        pid = np.abs(floats(block["pid"])) if "pid" in block and is_numeric(block["pid"].type) else np.zeros(len(links))
+        follows = (pid[:-1] == truth.MUON_NEUTRINO) & (pid[1:] == _MUON) & (np.diff(links) == 0)
+        first = np.unique(links, return_index=True)[1]
+        blocks.append(
+            {role: rows.take(first) for role, rows in (block | {"muon": pa.array(np.append(follows, False))}).items()}
+        )
+    if not blocks:
+        return dict.fromkeys(wanted, pa.nulls(len(groups))), np.zeros(len(groups), bool)
+    every = _whole(blocks)
+    known, first = np.unique(every.pop("link").to_numpy(), return_index=True)
+    places = np.minimum(np.searchsorted(known, groups), len(known) - 1)
+    found = {role: rows.take(pa.array(first[places], mask=known[places] != groups)) for role, rows in every.items()}
+    return found, found.pop("muon").fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _whole(blocks: Iterable[Block]) -> dict[str, pa.Array]:
+    every = list(blocks)
+    return {role: pa.concat_arrays([block[role] for block in every]) for role in every[0]} if every else {}

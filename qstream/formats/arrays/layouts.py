@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import pyarrow.compute as pc
@@ -14,16 +13,10 @@ from qstream.formats.arrays.hit_arrays import GROUP, add_groups, array_hits, exi
 from qstream.formats.arrays.km3pipe import open_km3pipe
 from qstream.formats.arrays.tables import Array, Table, tables_of
 from qstream.formats.interface import EventFile, Source
+from qstream.formats.kept import Kept
 from qstream.formats.keys import NO_NUMBER
 from qstream.formats.tables.hit_table import joined_tables
-from qstream.formats.tables.truth_table import (
-    Block,
-    for_hits,
-    listed_events,
-    truth_roles,
-    truth_table,
-    with_truth,
-)
+from qstream.formats.tables.truth_table import Block, EventTables, listed_events, truth_roles
 
 _ICETRAY_INDEX = "__I3Index__/"
 
@@ -48,17 +41,13 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     beside = [table for table in tables.values() if table is not first and table.group in (first.group, "")]
     if beside and not columns.key_roles(first.names, options.columns) and "event_id" not in options.columns:
         return _ragged([tables[name] for name in chosen], beside, source)
-    facts = truth_table({name: own for name, own in names.items() if name not in chosen}, options)
-    hits = [array_hits(tables[name], for_hits(source, names[name]) if facts else source) for name in chosen]
-    _mind_stray_truth(tables, [*chosen, facts], first.group, source)
-    keys, listing = hits[0].layout.keys, []
-    if facts:
-        roles = truth_roles(names[facts], options, keys)
-        listing.append(partial(existing, tables[facts], roles))
-    if (whole_key := not facts or set(keys) <= set(roles)) and (index := every.get(_ICETRAY_INDEX + chosen[0])):
-        listing.append(partial(_without_hits, index, truth_roles(index.names, options, keys)))
-    file = joined_tables(hits)
-    return with_truth(file, source, lambda: chain(*(blocks() for blocks in listing)), whole_key) if listing else file
+    others = {name: own for name, own in names.items() if name not in chosen}
+    events = EventTables(others, lambda name, roles: existing(tables[name], roles), source)
+    hits = [array_hits(tables[name], events.for_hits(names[name])) for name in chosen]
+    _mind_stray_truth(tables, [*chosen, events.truth], first.group, source)
+    keys, index = hits[0].layout.keys, every.get(_ICETRAY_INDEX + chosen[0])
+    empty = partial(_without_hits, index, truth_roles(index.names, options, keys)) if index else None
+    return events.joined(joined_tables(hits), keys, empty)
 
 
 def _without_hits(index: Table, roles: Mapping[str, int]) -> Iterator[Block]:
@@ -98,14 +87,14 @@ def _ragged(hits: Sequence[Table], beside: Sequence[Table], source: Source) -> E
     facts = next((table for table in beside if table.length == count), None)
     add_groups(hits[0], offsets)
 
+    names = facts.names if facts else []
+    kept = Kept([(name,) for name in names], source.options).checked()
+    roles = truth_roles(names, source.options, columns.key_roles(names, source.options.columns)) | kept.roles
+
     def events() -> EventBatch:
-        roles = (
-            {}
-            if facts is None
-            else truth_roles(facts.names, source.options, columns.key_roles(facts.names, source.options.columns))
-        )
         if facts and roles:
-            return listed_events(facts.read(roles), source)
+            return listed_events(facts.read(roles), source, kept)
+        kept.table({}, source.tally)
         return EventBatch.build(source.name, np.full(count, NO_NUMBER), np.zeros(count), [], [], [], None, [])
 
     return grouped(hits, GROUP, source, lambda: (events(), np.arange(count)))

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
-from qstream.events.batch import STATUS_NAMES, EventBatch, Status
+from qstream.events.batch import HIT_FIELDS, ID_FIELDS, STATUS_NAMES, EventBatch, Status
+from qstream.events.rows import PULSE_COLUMNS
 from qstream.events.sensors import first_faults
 from qstream.formats import columns, truth
 from qstream.formats.arrow.leaves import Leaf
 from qstream.formats.hits import HitColumns, are_triggered, unequal_lists, with_hits
 from qstream.formats.interface import Source
+from qstream.formats.kept import Kept, per_event
 from qstream.formats.keys import Keys, event_keys, with_positions
 from qstream.formats.numbers import NumberReader, floats, is_numeric
 from qstream.formats.options import ReadOptions
@@ -44,6 +47,7 @@ class EventRows:
     def __init__(
         self, leaves: list[Leaf], source: Source, may_lack_positions: Callable[[Leaf], bool] = lambda x: True
     ) -> None:
+        source = _with_pulses(source, leaves)
         self._source, mapping = source, source.options.columns
         constants = source.constants([leaf.name for leaf in leaves])
         columns.check_mapping([*(leaf.name for leaf in leaves), *constants], mapping)
@@ -70,11 +74,17 @@ class EventRows:
             self.facts |= stored
         named = columns.find_roles(list(constants), mapping, _FACTS)
         self._constants = {role: list(constants.values())[place] for role, place in named.items()}
+        offered = (
+            [*others, *(leaf for leaf in leaves if leaf.depth and leaf not in others)] if source.options.keep else []
+        )
+        paths = [*(leaf.path for leaf in offered), *((key,) for key in source.partition)]
+        self._kept = Kept(paths, source.options, source.elsewhere, of_hits=range(len(others), len(offered))).checked()
+        self._kept_from = {role: [*offered, *source.partition.values()][at] for role, at in self._kept.roles.items()}
 
     @property
     def leaves(self) -> list[Leaf]:
         """All the columns that are read."""
-        return [*self.hits, *self.facts.values()]
+        return [*self.hits, *self.facts.values(), *(one for one in self._kept_from.values() if isinstance(one, Leaf))]
 
     def leaves_for(self, role: str) -> list[Leaf]:
         """The column of each table of hits that plays this `role`."""
@@ -99,7 +109,12 @@ class EventRows:
             by_event = np.arange(len(parts) * len(rows)).reshape(len(parts), -1).T.ravel()
             batch = merged(EventBatch.concat(parts).take(by_event), np.arange(len(rows)) * len(parts))
         ids = with_positions(keys.number, position)
-        batch = replace(batch, event_id=ids, source_id=keys.text, label=self._labels(rows))
+        kept = {
+            role: per_event(role, *one.read(rows)) if isinstance(one, Leaf) else constant_column(one, len(rows))
+            for role, one in self._kept_from.items()
+        }
+        extra = self._kept.table(kept, self._source.tally)
+        batch = replace(batch, event_id=ids, source_id=keys.text, label=self._labels(rows), extra=extra)
         return self._with_stored_status(batch, rows) if "status" in self.facts else batch
 
     def _keys(self, rows: pa.RecordBatch) -> Keys:
@@ -167,7 +182,8 @@ class _HitLists:
         x, y, z, times = (values[role] for role in (*columns.AXES, "time"))
         sizes = np.where(even, sizes, 0)
         batch = EventBatch.build(self._source.name, np.zeros(len(rows)), sizes, x, y, z, values.get("charge"), times)
-        batch, blank = replace(batch, first_time=values.get("first_time")), np.zeros(len(rows), bool)
+        ids: dict[str, Any] = self._hits.ids(values)
+        batch, blank = replace(batch, first_time=values.get("first_time"), **ids), np.zeros(len(rows), bool)
 
         events, hits = first_faults(batch.offsets, unknown)
         for event, hit in zip(np.flatnonzero(events).tolist(), hits.tolist()):
@@ -180,6 +196,15 @@ class _HitLists:
         batch = batch.mark(blank, Status.EMPTY, NO_HITS)
         reasons = [f"row {position + event}: {faults[event]}" for event in sorted(faults)]
         return batch.mark(np.isin(np.arange(len(batch)), list(faults)), Status.REJECTED, reasons) if faults else batch
+
+
+def _with_pulses(source: Source, leaves: list[Leaf]) -> Source:
+    """A run that holds every hit gives those, and not its sums, to a run that carries every hit."""
+    options = source.options
+    if not options.sensor_ids or not {*_RUN_COLUMNS, *PULSE_COLUMNS} <= {leaf.name for leaf in leaves}:
+        return source
+    mapping = dict(zip((*HIT_FIELDS, *ID_FIELDS[:-1], "channel"), PULSE_COLUMNS)) | {"first_time": ""}
+    return replace(source, options=replace(options, columns={**mapping, **options.columns}))
 
 
 def _first_times(given: pa.Array, own: NDArray[np.int64], time: pa.Array, sizes: NDArray[np.int64]) -> pa.Array:

@@ -1,8 +1,7 @@
 """GraphNeT's Parquet folders: `<table>/<table>_N.parquet`, with hits in some tables and truth in another."""
 
 import os
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from qstream.errors import InputError
@@ -11,32 +10,35 @@ from qstream.formats import columns
 from qstream.formats.arrow import parquet
 from qstream.formats.arrow.leaves import ARROW_ERRORS, brief, leaves_of
 from qstream.formats.interface import EventFile, Format, Source
+from qstream.formats.kept import ROLE, per_event
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.hit_table import joined_tables
-from qstream.formats.tables.truth_table import Block, for_hits, truth_roles, truth_table, with_truth
+from qstream.formats.tables.truth_table import Block, EventTables, truth_table
 from qstream.formats.text.blocks import naming
 
 
 def _open(path: Path, source: Source) -> EventFile:
     """Any Parquet file, joined to the same part of the other tables if it is a part of a GraphNeT table."""
-    maps, truth = _other_maps(path, source.options), _truth_partner(path, source.options)
-    if not maps and truth is None:
-        return parquet.open_parquet(path, source)
-    names = _column_names(path)
+    maps, parts = _other_maps(path, source.options), _counterparts(path)
+    tables = {name: _column_names(part) for name, part in parts.items() if part not in maps}
+    events, names = (
+        EventTables(tables, lambda name, roles: _read_table(parts[name], roles), source),
+        _column_names(path),
+    )
     if maps:
-        file = joined_tables([parquet.hit_table(part, for_hits(source, _column_names(part))) for part in (path, *maps)])
+        file = joined_tables([parquet.hit_table(part, events.for_hits(_column_names(part))) for part in (path, *maps)])
     else:
-        file = parquet.open_parquet(path, for_hits(source, names))
-    if truth is None:
-        return file
-    keys = columns.key_roles([*names, *source.constants(names)], source.options.columns)
-    whole_key = set(keys) <= set(truth_roles(_column_names(truth), source.options, keys))
-    return with_truth(file, source, partial(_read_truth, truth, source.options, keys), whole_key)
+        file = parquet.open_parquet(path, events.for_hits(names))
+    return events.joined(file, columns.key_roles([*names, *source.constants(names)], source.options.columns))
 
 
 def partners(path: Path, options: ReadOptions) -> list[Path]:
-    """The files that are read together with `path` under these `options`: its truth and its other pulse maps."""
-    return [*filter(None, [_truth_partner(path, options)]), *_other_maps(path, options)]
+    """The files that may be read together with `path` under these `options`: its truth and its other tables."""
+    parts = _counterparts(path)
+    if options.keep:
+        return list(parts.values())
+    truth = truth_table({name: _column_names(part) for name, part in parts.items()}, options)
+    return [*([parts[truth]] if truth else []), *_other_maps(path, options)]
 
 
 def without_side_tables(files: list[Path], options: ReadOptions) -> list[Path]:
@@ -65,12 +67,6 @@ def without_side_tables(files: list[Path], options: ReadOptions) -> list[Path]:
                     is_covered = any(_counterpart(path, other).exists() for other in readers)
                     dropped |= {path} if is_covered or table not in (*hits, truth) else set()
     return [path for path in files if path not in dropped]
-
-
-def _truth_partner(path: Path, options: ReadOptions) -> Path | None:
-    parts = _counterparts(path)
-    table = truth_table({name: _column_names(part) for name, part in parts.items()}, options)
-    return None if table is None else parts[table]
 
 
 def _other_maps(path: Path, options: ReadOptions) -> list[Path]:
@@ -110,16 +106,17 @@ def _tables_in(folder: Path, candidates: Iterable[str]) -> dict[str, list[str]]:
     return tables
 
 
-def _read_truth(path: Path, options: ReadOptions, hit_keys: dict[str, int]) -> Iterator[Block]:
-    with naming(f"its truth in {path.name}"), parquet.parquet_file(path) as file:
-        leaves = leaves_of(file.schema_arrow)
-        chosen = {
-            role: leaves[at] for role, at in truth_roles([leaf.name for leaf in leaves], options, hit_keys).items()
-        }
+def _read_table(path: Path, roles: Mapping[str, int]) -> Iterator[Block]:
+    with naming(f"its {path.parent.name} in {path.name}"), parquet.parquet_file(path) as file:
+        leaves = leaves_of(file.stored_schema)
+        chosen = {role: leaves[place] for role, place in roles.items()}
         try:
             for group in range(file.num_row_groups):
                 for rows in parquet.read_group(file, group, chosen.values(), limits.BATCH_HITS):
-                    yield {role: leaf.first(rows) for role, leaf in chosen.items()}
+                    yield {
+                        role: per_event(role, *leaf.read(rows)) if role.startswith(ROLE) else leaf.first(rows)
+                        for role, leaf in chosen.items()
+                    }
         except ARROW_ERRORS as error:
             raise InputError(f"the file is damaged ({brief(error)}). Fetch it again") from error
 
@@ -127,7 +124,7 @@ def _read_truth(path: Path, options: ReadOptions, hit_keys: dict[str, int]) -> I
 def _column_names(path: Path) -> list[str]:
     try:
         with parquet.parquet_file(path) as file:
-            return list(file.schema_arrow.names)
+            return [leaf.name for leaf in leaves_of(file.stored_schema)]
     except (InputError, OSError):
         return []
 

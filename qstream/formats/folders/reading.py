@@ -98,7 +98,7 @@ def read_files(
         if together:
             yield from filter(None, [held])
             held = None
-            yield from _sorted_together(parts, numbers[0])
+            yield from _sorted_together(parts, numbers[0], options)
             continue
         for place, number in enumerate(numbers):
             if number < first:
@@ -187,7 +187,9 @@ def _plan(files: Sequence[Named], parts: Sequence[EventFile | InputError], optio
     return True, False
 
 
-def _sorted_together(parts: Sequence[EventFile | InputError], number: int) -> Iterator[Placed | InputError]:
+def _sorted_together(
+    parts: Sequence[EventFile | InputError], number: int, options: ReadOptions
+) -> Iterator[Placed | InputError]:
     def batches(part: EventFile | InputError) -> Iterator[EventBatch]:
         try:
             if isinstance(part, InputError):
@@ -200,7 +202,7 @@ def _sorted_together(parts: Sequence[EventFile | InputError], number: int) -> It
     errors, done = list[InputError](), 0
     try:
         with naming("the parts of a dataset"):  # for a scratch disk that is full
-            for whole in joined_by_key(map(batches, parts)):
+            for whole in joined_by_key(map(batches, parts), options.sensor_ids):
                 for batch in limits.bounded(whole):
                     yield Placed(batch, number, done, recut=True)
                     done += len(batch)

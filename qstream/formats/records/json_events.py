@@ -46,11 +46,13 @@ def _open(path: Path, source: Source) -> EventFile:
             source.tally.restart()
         return _batches(records(RecordReader(options, source)))
 
-    first = None
-    for record in islice(records(RecordReader(options, source)), _FIRST_LOOK):
-        if record.recognised:
+    first, reader = None, RecordReader(options, source)
+    for record in islice(records(reader), _FIRST_LOOK):
+        if record.recognised and not reader.refusal:
             return EventFile(batches, sample=sample)
         first = first or record
+    if reader.refusal:
+        raise reader.refusal
     if first:
         raise InputError(f"JSON, but no events: {first.fault}")
     return EventFile(lambda: iter(()), 0)

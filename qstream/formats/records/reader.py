@@ -1,7 +1,7 @@
 """Single events, from JSON objects or Python's own."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qstream.errors import InputError
 from qstream.events import limits
-from qstream.events.batch import HIT_FIELDS, UNLABELLED, EventBatch
+from qstream.events.batch import HIT_FIELDS, ID_FIELDS, SENSOR_FIELDS, UNLABELLED, EventBatch
 from qstream.events.sensors import check_events
 from qstream.formats import columns, truth
 from qstream.formats.hits import HitColumns, Values, is_triggered, unequal_lists
@@ -19,6 +19,7 @@ from qstream.formats.keys import single_key
 from qstream.formats.numbers import NumberReader, whole_number
 from qstream.formats.options import ReadOptions
 from qstream.formats.positions import NumberingError
+from qstream.formats.records.kept_values import KeptValues
 from qstream.formats.records.record import Record, assemble
 from qstream.formats.tally import Concern, Concerns, StreamTallies
 from qstream.formats.text.blocks import printable, shown
@@ -46,6 +47,7 @@ class RecordReader:
         self._is_hits = lru_cache(64)(lambda names: columns.looks_like_hits(names, mapping))
         self._hit_columns = lru_cache(64)(lambda names, spare, lists: HitColumns(names, options, spare, lists=lists))
         self._facts = lru_cache(64)(lambda names: columns.find_roles(names, mapping, _FACTS))
+        self._kept = KeptValues(options, file.partition if file else {})
 
     def read(self, event: Any, source: str, position: int, place: str) -> Record:
         """Read one event. Never raises.
@@ -70,15 +72,24 @@ class RecordReader:
             record.label = _label(facts, tally)
             tables = [self._hits(table, record, tally) for table in self._hit_tables(event) if table]
             if tables:
-                hits = tables[0] if len(tables) == 1 else np.concatenate([_with_first(t) for t in tables], axis=1)
-                record.hits, record.first_time = _checked(hits)[:5], hits[5] if len(hits) > 5 else None
+                hits = tables[0] if len(tables) == 1 else _joined(tables)
+                rows = _checked(np.array([hits[name] for name in SENSOR_FIELDS if name in hits]))
+                record.hits, record.first_time = rows[:5], hits.get("first_time")
+                record.ids = {name: hits[name] for name in ID_FIELDS if name in hits}
             record.recognised = True
+            if self._options.keep:
+                record.kept = self._kept.of(event, tally, warns=not self._file)
         except InputError as error:
             record.fault = printable(f"{place}: {error}")
             tally.add(Concern.OTHER_NUMBERING, isinstance(error, NumberingError), str(error))
         if not self._file:
             self._check(record, tally, place)
         return record
+
+    @property
+    def refusal(self) -> InputError | None:
+        """Why `--keep` does not suit the events read so far: none of them has a name, or a value varies in each."""
+        return self._kept.refusal
 
     @contextmanager
     def comparing_with_geometry(self) -> Iterator[None]:
@@ -97,7 +108,7 @@ class RecordReader:
             batch = checked_values(assemble([record]), self._options.geometry, tally)
             record.label, record.hits = int(batch.label[0]), np.array([getattr(batch, name) for name in HIT_FIELDS])
             if not batch.ok[0] and not record.fault:
-                record.fault, record.first_time = f"{place}: {batch.reason[0]}", None
+                record.fault, record.first_time, record.ids = f"{place}: {batch.reason[0]}", None, {}
         tally.publish()
 
     def _facts_of(self, event: Mapping[Any, Any]) -> dict[str, Any]:
@@ -117,8 +128,8 @@ class RecordReader:
                 facts[role] = next(iter(facts[role]))
         return facts
 
-    def _hits(self, table: Any, record: Record, tally: Concerns) -> NDArray[np.float64]:
-        """A row for each of HIT_FIELDS, and one more if the table has first times."""
+    def _hits(self, table: Any, record: Record, tally: Concerns) -> Values:
+        """The table's arrays by the names of `ENTRY_FIELDS`."""
         keys, by_hit = _keys(table), isinstance(table, list)
         firsts = {
             str(key): table[0].get(key) if by_hit else next(iter(table[key]), None)
@@ -140,7 +151,7 @@ class RecordReader:
             role: given for role, given in lists.items() if given is not None or role not in ("charge", "first_time")
         }
         marks = lists.pop("triggered", None)
-        values = _arrays(lists, hits.spare_roles)
+        values = _arrays(lists, hits.spare_roles, self._options.sensor_ids)
         if self._looked_up is not None and "x" not in values:
             self._looked_up.setdefault(hits, []).append(dict(values))
         unknown, name_sensor = hits.place(values, tally, is_sample=False)
@@ -149,12 +160,13 @@ class RecordReader:
         hits.count(tally, values["time"])
         if "charge" not in values:
             values["charge"] = np.ones(len(values["time"]))
-        rows = np.array([values[name] for name in (*HIT_FIELDS, "first_time") if name in values])
+        rows = {name: values[name] for name in SENSOR_FIELDS if name in values} | hits.ids(values)
         if "triggered" not in hits.roles:
             return rows
-        if not _is_list(marks) or len(marks := list(marks)) != rows.shape[1]:
+        if not _is_list(marks) or len(marks := list(marks)) != len(rows["time"]):
             raise InputError(f"triggered is {shown(marks)}, expected a list with a mark for each hit")
-        return rows[:, np.array([is_triggered(mark) for mark in marks], bool)]
+        chosen = np.array([is_triggered(mark) for mark in marks], bool)
+        return {name: row[chosen] for name, row in rows.items()}
 
     def _hit_tables(self, event: Mapping[Any, Any]) -> list[Any]:
         """The members that hold the hits, as lists by name or as lists of objects; else the event itself."""
@@ -184,8 +196,13 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, _NUMBERS) and not isinstance(value, bool)
 
 
-def _with_first(hits: NDArray[np.float64]) -> NDArray[np.float64]:
-    return hits if len(hits) > 5 else np.vstack([hits, hits[4]])
+def _joined(tables: list[Values]) -> Values:
+    whole = [
+        dict.fromkeys(ID_FIELDS, np.full(len(own["time"]), np.nan)) | {"first_time": own["time"]} | own
+        for own in tables
+    ]
+    names = {"first_time", *(name for own in tables for name in own)}
+    return {name: np.concatenate([own[name] for own in whole]) for name in names}
 
 
 def _is_list(value: Any) -> bool:
@@ -211,7 +228,7 @@ def _unwrapped(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _arrays(lists: Mapping[str, Any], spare_roles: set[str]) -> Values:
+def _arrays(lists: Mapping[str, Any], spare_roles: set[str], as_ids: bool) -> Values:
     """The sensor numbers of hits that have positions count only if those are unset."""
     values = {}
     if spare_roles:  # a position may then be missing
@@ -219,6 +236,14 @@ def _arrays(lists: Mapping[str, Any], spare_roles: set[str]) -> Values:
             is_plain = isinstance(lists[axis], list)
             values[axis] = _array(axis, [np.nan if x is None else x for x in lists[axis]] if is_plain else lists[axis])
         if np.nan_to_num(np.concatenate(list(values.values()))).all():
+            for role in spare_roles if as_ids else ():
+                with suppress(InputError):
+                    values[role] = _array(
+                        role,
+                        [np.nan if own is None else own for own in lists[role]]
+                        if isinstance(lists[role], list)
+                        else lists[role],
+                    )
             lists = {role: given for role, given in lists.items() if role not in spare_roles}
     values |= {role: _array(role, given) for role, given in lists.items() if role not in values}
     if len({len(array) for array in values.values()}) > 1:

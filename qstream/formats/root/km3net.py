@@ -1,5 +1,6 @@
 """KM3NeT's offline ROOT files, through uproot: the tree `E`, with an entry for each event."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,6 +19,7 @@ from qstream.formats.arrow.event_rows import EventRows
 from qstream.formats.arrow.leaves import brief, leaves_of
 from qstream.formats.hits import compare_detectors
 from qstream.formats.interface import EventFile, Format, Source
+from qstream.formats.kept import Column, Kept, per_event
 from qstream.formats.options import ReadOptions
 from qstream.formats.tally import Concern
 
@@ -25,6 +27,8 @@ _KEYS = {"run_id": "run_id", "event_id": "id", "frame_index": "frame_index", "tr
 _MEASURED = {"x": "pos.x", "y": "pos.y", "z": "pos.z", "time": "t", "charge": "a", "triggered": "trig"}
 _SENSORS = {"hits": ("dom_id", "channel_id"), "mc_hits": ("pmt_id",)}  # by table
 _CURRENT = 10  # its place in w2list
+_W2LIST = {"bjorken_x": 7, "bjorken_y": 8, "interaction_channel": 9, "is_cc": _CURRENT}
+_NUMBER = re.compile(r"(u?int\d+_t|float|double|bool)(\[\])?")
 _NEUTRINOS = (12, 14, 16)
 _ONLINE_TREES = ("KM3NET_EVENT", "KM3NET_TIMESLICE")
 _ONLINE = (
@@ -45,8 +49,11 @@ def _open(path: Path, source: Source) -> EventFile:
         if is_bare or (_has_entries(file, "KM3NET_EVENT") and not (tables and _has_hits(branches[f"{tables[0]}.t"]))):
             raise InputError(_ONLINE)
         lists = {table: _hit_branches(table, branches, options) for table in tables}
+        values = _value_branches(branches) if options.keep else {}
+        kept = Kept(list(values), options).checked()
+        wanted = {column: values[column] for column in (list(values)[place] for place in kept.roles.values())}
         schema = _rows(branches, lists, 0, 0).schema
-    layout = EventRows(leaves_of(schema), replace(source, options=replace(options, table=tables)))
+    layout = EventRows(leaves_of(schema), replace(source, options=replace(options, table=tables, keep=())))
     step = int(np.clip(limits.BATCH_HITS * total // max(1, hits), 1, limits.BATCH_EVENTS))
 
     def batches() -> Iterator[EventBatch]:
@@ -57,6 +64,9 @@ def _open(path: Path, source: Source) -> EventFile:
                 stop = min(start + step, total)
                 try:
                     rows = _rows(branches, lists, start, stop)
+                    cells = {
+                        role: _values(branches, *own, start, stop) for role, own in zip(kept.roles, wanted.values())
+                    }
                     if options.geometry and "det_id" in branches:
                         detectors = branches["det_id"].array(entry_start=start, entry_stop=stop, library="np")
                         compare_detectors(detectors, options.geometry, source.tally)
@@ -64,7 +74,8 @@ def _open(path: Path, source: Source) -> EventFile:
                     faults.append(f"entries {start} to {stop - 1} are damaged ({brief(error)})")
                     yield layout.lost(stop - start, start, faults[-1])
                 else:
-                    yield _with_charges(layout.events(rows, start), source)
+                    extra = kept.table({role: per_event(role, *own) for role, own in cells.items()}, source.tally)
+                    yield replace(_with_charges(layout.events(rows, start), source), extra=extra)
         if faults:
             raise InputError(f"{faults[0]}; the events of {len(faults)} block(s) were rejected. Fetch the file again")
 
@@ -105,7 +116,7 @@ def _hit_branches(table: str, branches: _Branches, options: ReadOptions) -> dict
     wanted = _MEASURED | {name: name for name in (*_SENSORS[table], *options.columns.values())}
     if options.hits == "all":
         del wanted["triggered"]
-    if options.geometry is None and f"{table}.pos.x" in branches:
+    if options.geometry is None and not options.sensor_ids and f"{table}.pos.x" in branches:
         wanted = {name: own for name, own in wanted.items() if name not in _SENSORS[table]}
     return {name: f"{table}.{own}" for name, own in wanted.items() if f"{table}.{own}" in branches}
 
@@ -125,6 +136,36 @@ def _rows(branches: _Branches, lists: Mapping[str, Mapping[str, str]], start: in
     return pa.record_batch(found | {"mc_truth": pa.StructArray.from_arrays([pid, current], ["pid", "is_cc"])})
 
 
+def _value_branches(branches: _Branches) -> dict[Column, tuple[str, int | None]]:
+    """What `--keep` may name, with its branch and its place in that branch's list. A track is the first true one."""
+    found: dict[Column, tuple[str, int | None]] = {}
+    for name, branch in branches.items():
+        if _NUMBER.fullmatch(branch.typename) and not name.endswith(("fUniqueID", "fBits")):
+            if name.startswith("mc_trks.") and branch.typename.endswith("[]"):
+                found["mc_trks", name.removeprefix("mc_trks.")] = name, 0
+            elif not branch.typename.endswith("[]"):
+                found[name,] = name, None
+    found |= {(f"weight_w{place + 1}",): ("w", place) for place in range(4) if "w" in branches}
+    found |= {(name,): ("w2list", place) for name, place in _W2LIST.items() if "w2list" in branches}
+    return found
+
+
+def _values(
+    branches: _Branches, name: str, place: int | None, start: int, stop: int
+) -> tuple[pa.Array, NDArray[np.int64]]:
+    """The values of a branch, or those at one `place` of its lists, and how many belong to each entry."""
+    if branches[name].typename.endswith(("[]", ">")):
+        values, sizes = _flat(branches[name], start, stop)
+    else:
+        values, sizes = (
+            branches[name].array(entry_start=start, entry_stop=stop, library="np"),
+            np.ones(stop - start, np.int64),
+        )
+    if place is not None:
+        values, sizes = values[offsets_of(sizes)[:-1][sizes > place] + place], (sizes > place).astype(np.int64)
+    return pa.array(values.astype(values.dtype.newbyteorder("="))), sizes
+
+
 def _flat(branch: Any, start: int, stop: int) -> tuple[np.ndarray, NDArray[np.int64]]:
     """The values of a branch of lists, and how many belong to each entry."""
     import awkward
@@ -138,8 +179,8 @@ def _item(branches: _Branches, name: str, place: int, start: int, stop: int) -> 
     """For each entry, that item of its list, or NaN."""
     found = np.full(stop - start, np.nan)
     if name in branches and stop > start:
-        values, sizes = _flat(branches[name], start, stop)
-        found[sizes > place] = values[offsets_of(sizes)[:-1][sizes > place] + place]
+        values, sizes = _values(branches, name, place, start, stop)
+        found[sizes > 0] = values.to_numpy()
     return found
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +14,9 @@ from qstream.events.batch import EventBatch, Status
 from qstream.formats import columns, truth
 from qstream.formats.hits import HitColumns, Values, are_triggered, with_hits
 from qstream.formats.interface import Source
+from qstream.formats.kept import Kept, per_event
 from qstream.formats.keys import TableKeys
-from qstream.formats.numbers import NumberReader, distinct, whole_number
+from qstream.formats.numbers import NumberReader, distinct, typed
 from qstream.formats.tables.joining import TWO_LABELS
 from qstream.formats.tally import Concern
 from qstream.formats.text.blocks import shown
@@ -56,10 +58,13 @@ class TableLayout:
         columns.check_mapping(every, mapping)
         self.hits = HitColumns(every, source.options, numeric, may_lack_positions)
         roles = self.hits.roles | columns.key_roles(every, mapping) | columns.find_roles(every, mapping, _FACTS)
-        self.roles = {role: place for role, place in roles.items() if place < len(names)}
         self.keys = [role for role in roles if columns.is_key(role)]
         self.has_ids = not {"event_id", "frame", "trigger", "subevent", "source_id"}.isdisjoint(roles)
+        self.kept = Kept([(name,) for name in (*names, *source.partition)], source.options, source.elsewhere).checked()
+        self.roles = {role: place for role, place in (roles | self.kept.roles).items() if place < len(names)}
         self._constants = {role: constants[every[place]] for role, place in roles.items() if place >= len(names)}
+        folders = list(source.partition.values())
+        self._constants |= {role: folders[at - len(names)] for role, at in self.kept.roles.items() if at >= len(names)}
         others = [name for place, name in enumerate(names) if name and place not in roles.values()]
         doubtful = [name for name in others if _LIKE_A_KEY.search(columns.plain(name)) and not columns.is_known(name)]
         self.doubtful = {} if "subevent" in mapping or not self.has_ids else {f"doubtful {n}": n for n in doubtful[:3]}
@@ -79,15 +84,14 @@ class TableLayout:
 
 
 def constant_column(value: str | None, count: int) -> pa.Array:
-    number = whole_number(value)
-    return pa.repeat(pa.scalar(value, pa.string()) if number is None else pa.scalar(number), count)
+    return pa.repeat(typed(pa.array([value], pa.string()), NumberReader())[0], count)
 
 
 class PieceMaker:
     """Makes a piece of an event from each stretch of rows with one key, for the blocks of one table in order."""
 
     def __init__(self, layout: TableLayout, source: Source, unit: str) -> None:
-        self._hits, self._source, self._unit = layout.hits, source, unit
+        self._hits, self._kept, self._source, self._unit = layout.hits, layout.kept, source, unit
         self._keys, self._is_first, self._doubtful = TableKeys(), True, layout.doubtful
 
     def make(self, cells: Cells) -> EventBatch:
@@ -100,6 +104,10 @@ class PieceMaker:
         x, y, z, time = (values.get(role, np.zeros(count)) for role in (*columns.AXES, "time"))
         batch = EventBatch.build(self._source.name, keys.number, sizes, x, y, z, values.get("charge"), time, labels)
         batch = replace(batch, source_id=keys.text, first_time=values.get("first_time"))
+        if values:  # A damaged block has only its keys.
+            kept = {role: per_event(role, cells.columns[role], sizes) for role in self._kept.roles}
+            ids: dict[str, Any] = self._hits.ids(values)
+            batch = replace(batch, extra=self._kept.table(kept, self._source.tally), **ids)
         if "triggered" in cells.columns:
             batch = with_hits(batch, are_triggered(cells.columns["triggered"]))
 

@@ -88,7 +88,8 @@ class HitTable:
         else:
             pieces = self._pieces(self.blocks, damage, cut_sections=separate)
             if survey.order is not Order.GROUPED and not separate:
-                pieces = sorted_pieces(filter(None, pieces), lambda: any(gap.rows_are_lost for gap in damage))
+                with_ids = self.source.options.sensor_ids
+                pieces = sorted_pieces(filter(None, pieces), lambda: any(gap.rows_are_lost for gap in damage), with_ids)
         return _finished(pieces, damage, self.position)
 
     def streamed(self) -> Iterator[EventBatch]:
@@ -169,7 +170,7 @@ def joined_tables(tables: Sequence[HitTable]) -> EventFile:
                 "a table uses one id for several events, so the tables cannot be matched. Read one --table, or if "
                 "an id is one event after all, add --same-id join"
             )
-        return joined_by_key(table.events() for table in tables)
+        return joined_by_key((table.events() for table in tables), tables[0].source.options.sensor_ids)
 
     return replace(tables[0].file(), batches=events)
 

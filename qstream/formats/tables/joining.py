@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qstream.events import limits
-from qstream.events.batch import EventBatch, Status
+from qstream.events.batch import ENTRY_FIELDS, ID_FIELDS, EventBatch, Status
 from qstream.formats import truth
+from qstream.formats.kept import table_per_event
 
 NO_HITS = "no hits"  # an empty piece with any other reason is a blank row, which spoils an event that has more
 TWO_LABELS = "the event is labelled both track and cascade"
 INCOMPLETE = "the file is damaged, and some of the event's hits may be lost"
+_HIT_BYTES = 8 * len(ENTRY_FIELDS)
 
 
 def same_key(one: EventBatch, these: slice, other: EventBatch, those: slice) -> NDArray[np.bool_]:
@@ -46,6 +48,7 @@ def merged(pieces: EventBatch, starts: NDArray[np.intp]) -> EventBatch:
         status=np.where(all_empty, Status.EMPTY, Status.OK).astype(np.uint8),
         reason=np.where(all_empty, pieces.reason[starts], None),  # type: ignore[call-overload]
         offsets=pieces.offsets[np.append(starts, len(pieces))],
+        extra=table_per_event(pieces.extra, counts),
     )
     events = events.mark(disagree, Status.REJECTED, TWO_LABELS)
     return events.mark(spoilt, Status.REJECTED, pieces.reason[first[spoilt]].tolist())
@@ -94,7 +97,7 @@ class _Begun:
         self._hits += len(piece.x)
         if self._hits > limits.MAX_HITS:
             self._pieces = []
-        elif len(self._pieces) > 1 and 48 * (self._hits - self._spilt) > limits.SPOOL_BYTES:
+        elif len(self._pieces) > 1 and _HIT_BYTES * (self._hits - self._spilt) > limits.SPOOL_BYTES:
             self._file = self._file or self._scratch.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             self._file.writelines(_entries(piece).T.tobytes() for piece in self._pieces)
             self._pieces, self._spilt = [], self._hits
@@ -107,10 +110,10 @@ class _Begun:
         if hits > limits.MAX_HITS:
             event = event.mark([True], Status.REJECTED, limits.too_many_hits(hits))
         elif event.ok[0] and not spilt:
-            event = replace(as_one(pieces), label=event.label)
+            event = replace(as_one(pieces), label=event.label, extra=event.extra)
         elif event.ok[0] and self._file:
             self._file.seek(0)
-            earlier = np.frombuffer(self._file.read(48 * spilt)).reshape(-1, 6).T
+            earlier = np.frombuffer(self._file.read(_HIT_BYTES * spilt)).reshape(spilt, -1).T
             event = event.with_entries([hits], np.concatenate([earlier, *map(_entries, pieces)], axis=1))
         if self._file:
             self._file.seek(0)
@@ -119,4 +122,4 @@ class _Begun:
 
 
 def _entries(piece: EventBatch) -> NDArray[np.float64]:
-    return np.array([piece.x, piece.y, piece.z, piece.charge, piece.time, piece.earliest])
+    return np.array([piece.x, piece.y, piece.z, piece.charge, piece.time, piece.earliest, *map(piece.ids, ID_FIELDS)])

@@ -4,31 +4,30 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from qstream.errors import InputError
 from qstream.events import limits
-from qstream.events.batch import HIT_FIELDS, EventBatch, Status, offsets_of
+from qstream.events.batch import HIT_FIELDS, ID_FIELDS, EventBatch, Status, offsets_of
+from qstream.formats.keys import key_codes
 from qstream.formats.tables.joining import INCOMPLETE, whole_events
+from qstream.formats.tables.lookup import KeptByKey
 
 # A hit, or a piece that has none. `text` and `source` are places in lists, and `note` is 0 for a hit.
-_ROW = np.dtype(
-    [
-        ("number", "i8"),
-        *((name, "f8") for name in (*HIT_FIELDS, "first_time")),
-        ("text", "u4"),
-        ("source", "u4"),
-        ("note", "u2"),
-        ("label", "i1"),
-    ],
-    align=True,
-)
-_BYTES = np.dtype((np.void, _ROW.itemsize))  # rows move faster whole than field by field
+_FIELDS = [
+    ("number", "i8"),
+    *((name, "f8") for name in (*HIT_FIELDS, "first_time")),
+    ("text", "u4"),
+    ("source", "u4"),
+    ("note", "u2"),
+    ("label", "i1"),
+]
 _MOST_NOTES = 60_000
 
 
-def joined_by_key(streams: Iterable[Iterable[EventBatch]]) -> Iterator[EventBatch]:
+def joined_by_key(streams: Iterable[Iterable[EventBatch]], with_ids: bool) -> Iterator[EventBatch]:
     """The events of several tables, as if these were one. If one is damaged, any event may have lost hits."""
     errors: list[InputError] = []
 
@@ -38,15 +37,18 @@ def joined_by_key(streams: Iterable[Iterable[EventBatch]]) -> Iterator[EventBatc
         except InputError as error:
             errors.append(error)
 
-    yield from whole_events(sorted_pieces(chain.from_iterable(map(until_error, streams)), lambda: bool(errors)))
+    pieces = chain.from_iterable(map(until_error, streams))
+    yield from whole_events(sorted_pieces(pieces, lambda: bool(errors), with_ids))
     if errors:
         raise errors[0]
 
 
-def sorted_pieces(pieces: Iterable[EventBatch], rows_were_lost: Callable[[], bool]) -> Iterator[EventBatch]:
+def sorted_pieces(
+    pieces: Iterable[EventBatch], rows_were_lost: Callable[[], bool], with_ids: bool
+) -> Iterator[EventBatch]:
     """By number, and keys of one number as they first came. Reads every piece before it gives out the first."""
-    coder = _Coder()
-    for rows in _sorted(map(coder.rows, filter(len, pieces))):
+    coder = _Coder(ID_FIELDS if with_ids else ())
+    for rows in _sorted(map(coder.rows, filter(len, pieces)), coder.row):
         batch = coder.pieces(rows)
         yield batch.mark(np.ones(len(batch), bool), Status.REJECTED, INCOMPLETE) if rows_were_lost() else batch
 
@@ -54,7 +56,9 @@ def sorted_pieces(pieces: Iterable[EventBatch], rows_were_lost: Callable[[], boo
 class _Coder:
     """Turns pieces into rows of fixed size, and back."""
 
-    def __init__(self) -> None:
+    def __init__(self, ids: tuple[str, ...]) -> None:
+        self._ids, self._kept = ids, KeptByKey()
+        self.row = np.dtype([*((name, "f8") for name in ids), *_FIELDS], align=True)
         self._texts: dict[str | None, int] = {None: 0}
         self._numbers = [0]  # for each text, as events that are numbered by position have another in each table
         self._sources: dict[str, int] = {}
@@ -63,7 +67,7 @@ class _Coder:
         self._has_first_time = False
 
     def rows(self, pieces: EventBatch) -> np.ndarray:
-        facts = np.zeros(len(pieces), _ROW)
+        facts = np.zeros(len(pieces), self.row)
         facts["number"], facts["label"] = pieces.event_id, pieces.label
         facts["source"] = self._sources.setdefault(pieces.source[0], len(self._sources))  # a table's pieces share it
         if len(spelt := np.flatnonzero(pieces.source_id != None)):  # noqa: E711
@@ -74,11 +78,15 @@ class _Coder:
             is_new = note not in self._notes and len(self._notes) >= _MOST_NOTES
             facts["note"][at] = 1 if is_new else self._notes.setdefault(note, len(self._notes))
         sizes = np.maximum(pieces.sizes, 1)
-        rows = facts if sizes.max() == 1 else np.repeat(facts.view(_BYTES), sizes).view(_ROW)
+        rows = facts if sizes.max() == 1 else np.repeat(_whole(facts), sizes).view(self.row)
         hits = slice(None) if len(rows) == len(pieces.x) else rows["note"] == 0
         for name in HIT_FIELDS:
             rows[name][hits] = getattr(pieces, name)
         rows["first_time"][hits] = pieces.earliest
+        for name in self._ids:
+            rows[name][hits] = pieces.ids(name)
+        if pieces.extra is not None:
+            self._kept.add(key_codes(pieces.event_id, pieces.source_id), pieces.extra)
         self._has_first_time |= pieces.first_time is not None
         return rows
 
@@ -99,8 +107,11 @@ class _Coder:
         batch = EventBatch.build(
             sources[facts["source"]], facts["number"], sizes, x, y, z, charge, time, facts["label"]
         )
+        ids: dict[str, Any] = {name: hits[name].copy() for name in self._ids}
         return replace(
             batch,
+            **ids,
+            extra=self._kept.of(key_codes(batch.event_id, texts[facts["text"]])) if self._kept else None,
             status=status[facts["note"]],
             reason=reasons[facts["note"]],
             source_id=texts[facts["text"]],
@@ -114,7 +125,7 @@ class _Coder:
         return place
 
 
-def _sorted(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+def _sorted(blocks: Iterable[np.ndarray], row: np.dtype) -> Iterator[np.ndarray]:
     """A merge sort through a temporary file."""
     with tempfile.TemporaryFile() as spill:
         runs: list[list[int]] = []  # the next row and the end of each sorted run
@@ -131,8 +142,8 @@ def _sorted(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
                 if safe is not None and lowest[place] > safe:
                     break
                 start, end = runs[place]
-                spill.seek(start * _ROW.itemsize)
-                head = heads[place] = np.frombuffer(spill.read(min(window, end - start) * _ROW.itemsize), _ROW)
+                spill.seek(start * row.itemsize)
+                head = heads[place] = np.frombuffer(spill.read(min(window, end - start) * row.itemsize), row)
                 safe = _key(head[-1]) if safe is None else min(safe, _key(head[-1]))
             assert safe is not None
             taken = []
@@ -164,8 +175,13 @@ def _key(row: np.void) -> tuple[int, int]:
 def _by_key(rows: np.ndarray) -> np.ndarray:
     plain = not rows["text"].any()
     order = np.argsort(rows["number"], kind="stable") if plain else np.lexsort((rows["text"], rows["number"]))
-    return rows.view(_BYTES).take(order).view(_ROW)
+    return _whole(rows).take(order).view(rows.dtype)
 
 
 def _joined(blocks: list[np.ndarray]) -> np.ndarray:
-    return blocks[0] if len(blocks) == 1 else np.concatenate([rows.view(_BYTES) for rows in blocks]).view(_ROW)
+    return blocks[0] if len(blocks) == 1 else np.concatenate(list(map(_whole, blocks))).view(blocks[0].dtype)
+
+
+def _whole(rows: np.ndarray) -> np.ndarray:
+    """Rows move faster as plain bytes than field by field."""
+    return rows.view((np.void, rows.itemsize))

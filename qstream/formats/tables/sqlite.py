@@ -16,7 +16,7 @@ from qstream.formats.numbers import column_of
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.hit_rows import Cells, TableLayout
 from qstream.formats.tables.hit_table import HitTable, joined_tables
-from qstream.formats.tables.truth_table import for_hits, truth_roles, truth_table, with_truth
+from qstream.formats.tables.truth_table import EventTables
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 _BLOCK_ROWS = 20_000
@@ -33,15 +33,10 @@ def _open(path: Path, source: Source) -> EventFile:
             for name in names
         }
     chosen = columns.pick_tables(tables, options.columns, options.tables)
-    truth = truth_table({name: names for name, names in tables.items() if name not in chosen}, options)
-    hits = [
-        _hit_table(path, name, tables[name], for_hits(source, tables[name]) if truth else source) for name in chosen
-    ]
-    if truth is None:
-        return joined_tables(hits)
-    roles = truth_roles(tables[truth], options, hits[0].layout.keys)
-    facts = partial(_select, path, truth, tables[truth], roles)
-    return with_truth(joined_tables(hits), source, facts, set(hits[0].layout.keys) <= set(roles))
+    others = {name: names for name, names in tables.items() if name not in chosen}
+    events = EventTables(others, lambda name, roles: _select(path, name, tables[name], roles), source)
+    hits = [_hit_table(path, name, tables[name], events.for_hits(tables[name])) for name in chosen]
+    return events.joined(joined_tables(hits), hits[0].layout.keys)
 
 
 def _hit_table(path: Path, table: str, names: Sequence[str], source: Source) -> HitTable:

@@ -1,7 +1,8 @@
-"""A table with a row for each event, beside the table of hits."""
+"""Tables with one row per event, beside the table of hits: the truth, and any others that `--keep` names."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -9,15 +10,18 @@ from numpy.typing import NDArray
 
 from qstream.errors import InputError
 from qstream.events.batch import UNLABELLED, EventBatch, Status
+from qstream.events.kept import TRUTH, TRUTH_COLUMNS, kept_sources
 from qstream.formats import columns, truth
 from qstream.formats.interface import EventFile, Source
+from qstream.formats.kept import Column, Kept, places_named
 from qstream.formats.keys import event_keys, key_codes, with_positions
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.joining import INCOMPLETE, NO_HITS
+from qstream.formats.tables.lookup import KeptByKey
 from qstream.formats.tally import Concern
 
-_FACTS = ("label", "pid", "interaction", "is_cc")
-Block = Mapping[str, pa.Array]  # by role
+FACTS = ("label", "pid", "interaction", "is_cc")
+Block = Mapping[str, pa.Array]  # Some rows, as columns by role.
 
 
 def truth_table(tables: Mapping[str, Sequence[str]], options: ReadOptions) -> str | None:
@@ -36,37 +40,112 @@ def truth_roles(names: Sequence[str], options: ReadOptions, hit_keys: Collection
     """Its columns for truth, and for the hits' key if it has all of that, else for the event's own id."""
     keys = columns.key_roles(names, options.columns)
     shared = hit_keys if hit_keys and set(hit_keys) <= set(keys) else {"event_id"} & set(keys)
-    return {role: keys[role] for role in shared} | columns.find_roles(names, options.columns, _FACTS)
+    return {role: keys[role] for role in shared} | columns.find_roles(names, options.columns, FACTS)
 
 
-def for_hits(source: Source, hit_names: Sequence[str]) -> Source:
-    """Without the mappings that are meant for the truth table."""
+def for_hits(source: Source, hit_names: Sequence[str], keep: Iterable[str] = ()) -> Source:
+    """The `source` as a table with these `hit_names` sees it: with only its own mappings, and only this to `keep`."""
     there = columns.roles_named(hit_names, source.options.columns)
     given = source.options.columns.items()
-    kept = {role: name for role, name in given if role not in columns.TRUTH or role in there or not name}
-    return replace(source, options=replace(source.options, columns=kept))
+    mapping = {role: name for role, name in given if role not in columns.TRUTH or role in there or not name}
+    return replace(source, options=replace(source.options, columns=mapping, keep=tuple(keep)))
 
 
-def listed_events(blocks: Iterable[Block], source: Source) -> EventBatch:
-    """An event without hits for each row, with its key and its label."""
+class EventTables:
+    """The tables of one input that do not hold its hits.
+
+    Args:
+        tables: The names of their columns.
+        read: Gives the blocks of one of them, with the columns at these places by role.
+        source: The input.
+    """
+
+    def __init__(
+        self,
+        tables: Mapping[str, Sequence[str]],
+        read: Callable[[str, Mapping[str, int]], Iterable[Block]],
+        source: Source,
+    ) -> None:
+        options = source.options
+        self._tables, self._read, self._source = tables, read, source
+        self.truth = truth_table(tables, options)
+        keyed = [name for name, names in tables.items() if "event_id" in columns.key_roles(names, options.columns)]
+        self._offered = [(table, name) for table in keyed for name in tables[table]] if options.keep else []
+        self._wanted: dict[str | None, list[str]] = {}  # The entries of `--keep` for each table, and None for hits.
+        for entry in options.keep:
+            self._wanted.setdefault(self._home(entry.rpartition("=")[2].strip()), []).append(entry)
+
+    def for_hits(self, names: Sequence[str]) -> Source:
+        """The input as a table of hits with these `names` sees it."""
+        keep, source = self._wanted.get(None, ()), self._source
+        if self.truth:
+            source = for_hits(source, names, keep)
+        offered = sorted(self._offered, key=lambda column: column[0] != self.truth)
+        elsewhere = [name if table == self.truth else f"{table}.{name}" for table, name in offered]
+        return replace(source, options=replace(source.options, keep=keep), elsewhere=elsewhere)
+
+    def joined(
+        self, file: EventFile, keys: Collection[str], more: Callable[[], Iterable[Block]] | None = None
+    ) -> EventFile:
+        """The events of a `file`, whose key has the roles `keys`, with their labels and kept values.
+
+        `more` lists further events, by their whole key.
+        """
+        whole_key = not self.truth or self._has_whole_key(self.truth, keys)
+        kept = {table: self._kept(table) for table in (self.truth, *self._wanted) if table is not None}
+        more = more if whole_key else None
+        if not kept and not more:
+            return file
+
+        def listed(table: str) -> EventBatch:
+            roles = truth_roles(self._tables[table], self._source.options, keys)
+            roles = {role: place for role, place in roles.items() if table == self.truth or columns.is_key(role)}
+            return listed_events(self._read(table, roles | kept[table].roles), self._source, kept[table])
+
+        def batches() -> Iterator[EventBatch]:
+            events = file.batches()
+            if self.truth or more:
+                lists = chain(
+                    map(listed, filter(None, [self.truth])), [listed_events(more(), self._source)] if more else []
+                )
+                every = EventBatch.concat(list(lists))
+                events = matched(events, every, key_codes(every.event_id, every.source_id), self._source, whole_key)
+            for table in kept.keys() - {self.truth}:
+                events = _with_kept(events, listed(table), self._has_whole_key(table, keys), self._source)
+            return events
+
+        return replace(file, batches=batches, groups=lambda: None)
+
+    def _home(self, name: str) -> str | None:
+        """The table that has the value `name`. The truth table comes first."""
+        places = places_named(name, self._offered)
+        homes = list(dict.fromkeys(self._offered[place][0] for place in places))
+        if self.truth in homes or name == TRUTH or (name in TRUTH_COLUMNS and not homes):
+            return self.truth
+        if len(homes) > 1:
+            rivals = columns.listed(".".join(self._offered[place]) for place in places)
+            raise InputError(f"--keep {name} could be any of {rivals}: give one of these names")
+        return homes[0] if homes else None
+
+    def _kept(self, table: str) -> Kept:
+        options = replace(self._source.options, keep=self._wanted.get(table, ()))
+        offered: list[Column] = [(table, name) for name in self._tables[table]]
+        return Kept(offered, options, is_truth=table == self.truth).checked()
+
+    def _has_whole_key(self, table: str, keys: Collection[str]) -> bool:
+        return set(keys) <= set(columns.key_roles(self._tables[table], self._source.options.columns))
+
+
+def listed_events(blocks: Iterable[Block], source: Source, kept: Kept | None = None) -> EventBatch:
+    """An event without hits for each row of the `blocks` of a `source`, with its key, its label and what is `kept`."""
     batches = [EventBatch.build(source.name, [], [], [], [], [], None, [])]
     for block in blocks:
         count = len(next(iter(block.values())))
         keys = event_keys({role: column for role, column in block.items() if columns.is_key(role)}, count)
         labels = truth.labels_of(count, block, source.tally)
         events = EventBatch.build(source.name, keys.number, np.zeros(count), [], [], [], None, [], labels)
-        batches.append(replace(events, source_id=keys.text))
+        batches.append(replace(events, source_id=keys.text, extra=kept.table(block, source.tally) if kept else None))
     return EventBatch.concat(batches)
-
-
-def with_truth(file: EventFile, source: Source, blocks: Callable[[], Iterable[Block]], whole_key: bool) -> EventFile:
-    """Label the events of a `file` of this `source` from the `blocks` of a table with their `whole_key` or own id."""
-
-    def batches() -> Iterator[EventBatch]:
-        events = listed_events(blocks(), source)
-        return matched(file.batches(), events, key_codes(events.event_id, events.source_id), source, whole_key)
-
-    return replace(file, batches=batches, groups=lambda: None)
 
 
 def matched(
@@ -77,19 +156,22 @@ def matched(
     whole_key: bool = True,
     rename: bool = False,
 ) -> Iterator[EventBatch]:
-    """Give each event the label of the listed one with its code, and with `rename` its key too.
+    """Give each event the label and the kept values of the listed one with its code, and with `rename` its key too.
 
     Events that are only listed have no hits, and come last.
     """
+    kept = KeptByKey()
+    if listed.extra is not None:
+        kept.add(codes, listed.extra)
     order = np.argsort(codes, kind="stable")
     codes, starts = np.unique(codes[order], return_index=True)
     labels, disagree = truth.joined_labels(listed.label[order], starts)
     source.tally.add(Concern.RIVAL_TRUTH, int(disagree.sum()))
-    listed = replace(listed.take(order[starts]), label=np.where(disagree, np.int8(UNLABELLED), labels))
+    listed = replace(listed.without_extra().take(order[starts]), label=np.where(disagree, np.int8(UNLABELLED), labels))
     seen, position = np.zeros(len(codes), bool), 0
 
     def unseen(status: Status, reason: str) -> EventBatch:
-        rest = listed.take(~seen)
+        rest = _added(listed.take(~seen), kept, codes[~seen], source)
         return replace(rest, event_id=with_positions(rest.event_id, position)).mark(rest.ok, status, reason)
 
     try:
@@ -100,7 +182,7 @@ def matched(
                 known = codes[places] == own
                 seen[places[known]] = True
                 labels = np.where(known & (batch.label == UNLABELLED), listed.label[places], batch.label)
-                batch = replace(batch, label=labels)
+                batch = _added(replace(batch, label=labels), kept, own, source)
                 if rename:
                     names = {name: getattr(listed, name)[places] for name in ("event_id", "source_id")}
                     batch = replace(
@@ -112,3 +194,24 @@ def matched(
         yield unseen(Status.REJECTED, INCOMPLETE)
         raise
     yield unseen(Status.EMPTY, NO_HITS)
+
+
+def _with_kept(
+    batches: Iterable[EventBatch], listed: EventBatch, whole_key: bool, source: Source
+) -> Iterator[EventBatch]:
+    kept = KeptByKey()
+    if listed.extra is not None:
+        kept.add(key_codes(listed.event_id, listed.source_id), listed.extra)
+    for batch in batches:
+        yield _added(batch, kept, key_codes(batch.event_id, batch.source_id) if whole_key else batch.event_id, source)
+
+
+def _added(batch: EventBatch, kept: KeptByKey, codes: NDArray[np.int64], source: Source) -> EventBatch:
+    """The `batch` with more kept columns, all in the order in which the user named them."""
+    if not kept:
+        return batch
+    tables = [table for table in (batch.extra, kept.of(codes)) if table is not None]
+    found = {name: table[name] for table in tables for name in table.column_names}
+    return replace(
+        batch, extra=pa.table({name: found[name] for name in kept_sources(source.options.keep) if name in found})
+    )

@@ -12,7 +12,8 @@ import pyarrow.csv
 from qstream.errors import InputError
 from qstream.formats import columns
 from qstream.formats.interface import EventFile, Format, Source
-from qstream.formats.numbers import NumberReader
+from qstream.formats.kept import ROLE
+from qstream.formats.numbers import NumberReader, typed
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.hit_rows import Cells, TableLayout
 from qstream.formats.tables.hit_table import HitTable
@@ -39,7 +40,7 @@ def _open(path: Path, source: Source) -> EventFile:
     def blocks(wanted: Mapping[str, int]) -> Iterator[Cells]:
         parser = _Parser(header, layout.roles, wanted, given.decimal)
         for number, lines in read_table(_minding_the_end(file_blocks(path, given.encoding), source), given.columns)[1]:
-            yield from parser.parse(lines, number)
+            yield from map(parser.with_types, parser.parse(lines, number))
 
     return HitTable(source, layout, blocks, unit="line").file()
 
@@ -93,6 +94,18 @@ class _Parser:
         else:
             yield from self._by_cell(lines, number)
 
+    def with_types(self, cells: Cells) -> Cells:
+        """With numbers in the kept columns that hold them. A row with too many or too few cells gives none."""
+        found = dict(cells.columns)
+        for role in (role for role in found if role.startswith(ROLE)):
+            texts = found[role].cast(pa.string())
+            if cells.faults:
+                texts = texts.take(
+                    pa.array(np.arange(len(texts)), mask=np.isin(np.arange(len(texts)), list(cells.faults)))
+                )
+            found[role] = typed(texts, cells.numbers)
+        return replace(cells, columns=found)
+
     def _by_arrow(self, lines: list[bytes], number: int) -> Cells | None:
         delimiter, text = self._header.delimiter, b"\n".join(lines)
         mark = "." if delimiter == "," and self._numbers.mark is None else self._numbers.mark
@@ -128,7 +141,7 @@ class _Parser:
         if b"." in text and delimiter == ",":
             self._numbers.mark = mark
         found = {role: table[str(place)].combine_chunks() for role, place in self._wanted.items()}
-        return Cells(found, range(number, number + len(lines)), section=self._section)
+        return Cells(found, range(number, number + len(lines)), NumberReader(mark), section=self._section)
 
     def _by_cell(self, lines: list[bytes], number: int) -> Iterator[Cells]:
         for is_header, group in groupby(self._header.rows(lines, number), lambda row: self._header.repeats(row[1])):
