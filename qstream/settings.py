@@ -251,6 +251,11 @@ class Settings:
         _ = self.shard_of
         if self.decoupling != "none" and not self.hold:
             raise InputError(f"--decoupling {self.decoupling} fills a wait, and there is none: add --hold MICROSECONDS")
+        if self.contexts == "fixed" and self.readout == "blind":
+            raise InputError(
+                "--readout blind searches for the contexts, and with --contexts fixed there is nothing to find: "
+                "the reader already knows them. Use --readout coded or vote"
+            )
         if self.publish_columns and not self.publish:
             raise InputError("--publish-columns has no effect without --publish: add --publish TARGET, or leave it out")
         if self.side_by_side > 1 and not self.backend.startswith("files:"):

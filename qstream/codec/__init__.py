@@ -3,16 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from qstream.codec.sizes import EFFORTS, QUBITS, check_qubits, frame_bits, typical_frame
+from qstream.codec.sizes import EFFORTS, LANES, QUBITS, check_qubits, frame_bits, span_frames, typical_frame
 
 if TYPE_CHECKING:
     from qstream.codec.decode import decode_bits, decode_frames
-    from qstream.codec.encode import encode_bits, encode_frame
+    from qstream.codec.encode import encode_bits, encode_frame, encode_frames
+    from qstream.codec.fixed.sequence import fixed_contexts
     from qstream.codec.parities import votes
     from qstream.codec.selection import Selection
 
 __all__ = [
     "EFFORTS",
+    "LANES",
     "QUBITS",
     "Selection",
     "check_qubits",
@@ -20,7 +22,10 @@ __all__ = [
     "decode_frames",
     "encode_bits",
     "encode_frame",
+    "encode_frames",
+    "fixed_contexts",
     "frame_bits",
+    "span_frames",
     "typical_frame",
     "votes",
 ]
@@ -31,6 +36,8 @@ _HOMES = {
     "decode_frames": "decode",
     "encode_bits": "encode",
     "encode_frame": "encode",
+    "encode_frames": "encode",
+    "fixed_contexts": "fixed.sequence",
     "votes": "parities",
 }
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qstream.codec.sizes import check_qubits
+from qstream.codec.sizes import MEASURED_QUBITS, check_qubits
 from qstream.errors import InputError
 
 
@@ -44,12 +44,13 @@ def votes(context: ArrayLike, value: ArrayLike, observable: ArrayLike, qubits: i
         context: beta + s·3^n.
         value: z·2^(n-1) + alpha.
         observable: From 0 to 3^n - 1, with trits Z = 0, X = 1 and Y = 2.
-        qubits: Qubits in a state, n.
+        qubits: Qubits in a state, n: an even number from 4 to 16.
 
     Returns:
         -1, 0 or 1 as int8, in the shape that the first three arguments broadcast to.
     """
-    check_qubits(qubits)
+    check_qubits(qubits, MEASURED_QUBITS)
+    qubits = int(qubits)
     s, beta = np.divmod(checked_indices("context", context, 2 * 3**qubits), 3**qubits)
     z, alpha = np.divmod(checked_indices("value", value, 2**qubits), 2 ** (qubits - 1))
     offset = (digits(checked_indices("observable", observable, 3**qubits), 3, qubits) - digits(beta, 3, qubits)) % 3

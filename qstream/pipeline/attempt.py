@@ -78,7 +78,7 @@ class Attempt(AsyncExitStack):
     async def start_cluster(self) -> None:
         """It does not wait for the workers."""
         settings = self._settings
-        warm_up = "qstream.pipeline.warm_up", settings.qubits, settings.effort
+        warm_up = "qstream.pipeline.warm_up", settings.qubits, settings.effort, settings.contexts
         self._cluster = Cluster(settings, self._hooks.security, warm_up)
         self.push_async_callback(self._cluster.close)
         await self._cluster.start()

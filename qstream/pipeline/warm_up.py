@@ -16,12 +16,12 @@ from qstream.settings import Settings
 from qstream.write.payloads import to_bits
 
 
-def warm_up(place: int, qubits: int, effort: str) -> None:
+def warm_up(place: int, qubits: int, effort: str, contexts: str) -> None:
     """Neighbouring workers start at different ends, so that on a first start each finds half of the work cached."""
     hits = EventBatch.build("", [0], [1], [1], [1], [1], None, [1])
 
     def encoder() -> None:
-        Scheme(qubits, "balanced" if effort == "best" else effort).encode(np.zeros(8, np.uint8), 0)
+        Scheme(qubits, "balanced" if effort == "best" else effort, contexts).encode(np.zeros(8, np.uint8), 0)
 
     def payload() -> None:
         layout = open_layout("compact", Geometry(np.eye(3)))

@@ -7,24 +7,27 @@ The sender's `States` hold the prepared values. A `Reader` never gets them: it i
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qstream.codec import Selection, decode_frames, frame_bits
+from qstream import codec
 from qstream.events.batch import offsets_of
-from qstream.payload.frames import CHECKSUM_BITS, verify_frames
+from qstream.payload.frames import verify_spans
 from qstream.quantum.backend import Backend, Outcomes, Tariff
+
+if TYPE_CHECKING:
+    from qstream.codec import Selection
 
 Contexts = NDArray[np.int32]  # beta + s * 3^n
 Values = NDArray[np.uint16]  # z * 2^(n-1) + alpha
 Integers = NDArray[np.int64]
 
 
-def frame_capacity(qubits: int) -> int:
-    """Payload bits in a full frame, at this many qubits a state."""
-    return frame_bits(qubits) - CHECKSUM_BITS
+def parity_contexts(count: int, qubits: int) -> Contexts:
+    """Parity state `j` of a group has context `j mod 3^n`, so that no reader has to be told it."""
+    return np.arange(count, dtype=np.int32) % 3**qubits
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class States:
     code: dict[str, Any] = field(default_factory=dict)  # plain JSON that says how the parity states were made
 
     @classmethod
-    def of(cls, frames: Sequence[Selection]) -> "States":
+    def of(cls, frames: Sequence["Selection"]) -> "States":
         """The states that the encoder chose for each of `frames` in turn, without parity."""
         return cls.concat([cls(chosen.context, chosen.value, np.array([len(chosen)])) for chosen in frames])
 
@@ -62,6 +65,16 @@ class Briefing:
     states: int  # parity states included
     context: Contexts | None  # of every state; None for a reader that must find them
     code: dict[str, Any]
+    span_frames: int = 1  # the number of frames that share one checksum
+    context_bits: int = 0  # the size of the message that the contexts were decoded from
+
+    def span_sums(self, of_frames: NDArray[Any]) -> Integers:
+        """For each span, the sum over its frames of a number that is given for each frame."""
+        return np.add.reduceat(of_frames, np.arange(0, len(of_frames), self.span_frames), dtype=np.int64)
+
+    def whole_spans(self, frames: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """A mask of the frames that share a checksum with any of the marked `frames`."""
+        return np.repeat(self.span_sums(frames) > 0, self.span_frames)[: len(frames)]
 
 
 @dataclass(frozen=True)
@@ -166,14 +179,16 @@ class Reader(ABC):
         Args:
             context: The best guess for each state in the group.
             value: The same.
-            frames: For each frame, whether to judge it.
+            frames: For each frame, whether to judge it. Frames that share a checksum are judged together.
         """
-        briefing = self.briefing
+        briefing, step = self.briefing, self.briefing.span_frames
+        frames = briefing.whole_spans(frames)
         states = np.flatnonzero(np.repeat(frames, briefing.counts))
         lengths, offsets = briefing.lengths[frames], offsets_of(briefing.counts[frames])
-        bits = decode_frames(context[states], value[states], offsets, lengths, briefing.qubits)
+        bits = codec.decode_frames(context[states], value[states], offsets, lengths, briefing.qubits)
         self.bits[np.repeat(frames, briefing.lengths)] = bits
-        self.exact[frames] = verify_frames(bits, lengths, briefing.first_frame + np.flatnonzero(frames))
+        holds = verify_spans(bits, briefing.span_sums(lengths), briefing.first_frame + np.flatnonzero(frames)[::step])
+        self.exact[frames] = np.repeat(holds, step)[: len(lengths)]
 
 
 class Readout(ABC):
@@ -193,21 +208,26 @@ class Readout(ABC):
     def reader(self, briefing: Briefing) -> Reader:
         """On a worker: a reader of the group that `briefing` describes, with its first question."""
 
-    def reader_of(self, states: States, lengths: Integers, first_frame: int, qubits: int) -> Reader:
+    def reader_of(
+        self, states: States, lengths: Integers, first_frame: int, qubits: int, span_frames: int = 1, told: int = 0
+    ) -> Reader:
         """The one place where a reader is briefed on what was sent.
 
         Args:
             states: As `protect` returned them. Their values are not passed on.
             lengths: The bits in each frame, with the checksum.
             first_frame: The first frame's number in the run.
-            qubits: Of each state.
+            qubits: Qubits in a state.
+            span_frames: The number of frames that share one checksum.
+            told: The size in bits of the message that gave the contexts.
 
         Returns:
             A reader with its first question.
         """
         context = states.context if self.knows_contexts else None
+        counts, code = states.counts, states.code
         return self.reader(
-            Briefing(qubits, first_frame, lengths, states.counts, len(states.value), context, states.code)
+            Briefing(qubits, first_frame, lengths, counts, len(states.value), context, code, span_frames, told)
         )
 
     def expect(self, outline: Outline) -> None:  # noqa: B027

@@ -26,6 +26,7 @@ def read_states(
     qubits: int,
     seed: int = 0,
     tariff: Tariff | None = None,
+    span_frames: int = 1,
 ) -> Reading:
     """Measure one group until its reader is done.
 
@@ -37,11 +38,12 @@ def read_states(
         qubits: Of each state.
         seed: Of the noise.
         tariff: The prices that the readout follows and the jobs are billed at, if not the backend's own.
+        span_frames: The number of frames that share one checksum.
 
     Returns:
         The reader, whether or not its frames are exact, and the cost.
     """
-    reader, seeds = readout.reader_of(states, lengths, 0, qubits), np.random.default_rng(seed)
+    reader, seeds = readout.reader_of(states, lengths, 0, qubits, span_frames), np.random.default_rng(seed)
     readout.expect(reader.outline())
     copies, seconds, tariff = 0, 0.0, tariff or backend.tariff
     while question := reader.question:

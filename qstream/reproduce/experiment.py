@@ -11,7 +11,7 @@ from qstream.classify.scoring import score_of
 from qstream.errors import InputError
 from qstream.events.batch import LABEL_NAMES, EventBatch
 from qstream.events.simulator import Simulator
-from qstream.payload.frames import cut_frames
+from qstream.payload.frames import cut_spans
 from qstream.payload.paper import EVENT_BITS, PaperLayout, stored_polar_angles
 from qstream.quantum.backend import SimulatedBackend
 from qstream.quantum.backends import open_backend
@@ -44,7 +44,7 @@ def run_experiment(settings: Settings, events: int, paper_events: int, workers: 
     assert isinstance(backend, SimulatedBackend)
     simulator = Simulator(settings.seed, selection="paper", neutral_current=False)
     batch, bits, _ = PaperLayout().pack(simulator.sample(events))
-    batch, frames = batch.take(batch.ok), np.array(cut_frames(bits, EVENT_BITS, 0))
+    batch, frames = batch.take(batch.ok), np.array(cut_spans(bits, EVENT_BITS, 0))
     # The test half comes first, so that its frames keep the numbers that their checksums hold.
     tested = len(batch) // 2
     training, training_cdfs = batch.slice(tested, len(batch)), _cdfs(frames[tested:], batch.sizes[tested:])

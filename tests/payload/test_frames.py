@@ -2,35 +2,35 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qstream.payload.frames import cut_frames, frame_lengths, join_frames, touched_events, verify_frames
+from qstream.payload.frames import cut_spans, join_spans, touched_events, verify_spans
 
 
 def framed(size, capacity, seed=0):
     payload = np.random.default_rng(seed).integers(2, size=size, dtype=np.uint8)
-    lengths = frame_lengths(size, capacity)
+    spans = cut_spans(payload, capacity, 5, frames=3)
     return (
         payload,
-        np.concatenate(cut_frames(payload, capacity, 5)).astype(np.int8),
-        lengths,
-        range(5, 5 + len(lengths)),
+        np.concatenate(spans).astype(np.int8),
+        np.array(list(map(len, spans))),
+        5 + 3 * np.arange(len(spans)),
     )
 
 
 @given(st.integers(1, 2000), st.integers(8, 500), st.integers(0, 10**6))
 def test_frames_return_their_payload_and_notice_any_changed_bit(size, capacity, spot):
     payload, bits, lengths, numbers = framed(size, capacity, spot)
-    assert verify_frames(bits, lengths, numbers).all()
-    assert np.array_equal(join_frames(bits, lengths), payload)
+    assert verify_spans(bits, lengths, numbers).all()
+    assert np.array_equal(join_spans(bits, lengths), payload)
     spot %= len(bits)
     for wrong in (1 - bits[spot], -1):
         bits[spot] = wrong
-        assert list(np.flatnonzero(~verify_frames(bits, lengths, numbers))) == [spot // (capacity + 32)]
+        assert list(np.flatnonzero(~verify_spans(bits, lengths, numbers))) == [spot // (capacity + 32)]
 
 
 def test_a_frame_in_another_place_or_of_all_zeros_fails():
     _, bits, lengths, _ = framed(200, 100)
-    assert not verify_frames(bits, lengths, [6, 5]).any()
-    assert not verify_frames(np.zeros_like(bits), lengths, [0, 1]).any()
+    assert not verify_spans(bits, lengths, [8, 5]).any()
+    assert not verify_spans(np.zeros_like(bits), lengths, [0, 1]).any()
 
 
 @given(st.lists(st.integers(0, 30), min_size=1, max_size=12), st.integers(0, 2**32))

@@ -80,7 +80,7 @@ def test_the_stored_measurements_add_up_to_the_summary(run, readout, most_copies
     assert result["frames"] <= result["payload_bits"] / 3248 + 2, "frames are filled across events"
     assert result["states"] + result["parity_states"] <= result["shots"] <= most_copies * result["states"]
     assert (result["parity_states"] > 0) == (readout == "coded")
-    assert result["context_bits"] == (0 if readout == "blind" else 14 * result["states"])
+    assert result["context_bits"] / result["payload_bits"] == pytest.approx(0.94 * (readout != "blind"), rel=0.03)
     assert (frames[0]["read_in"] is not None) == (readout == "blind")
     assert result["count_bits"] >= 9 * result["frames"]
     assert result == summary(run.out) | {"out": str(run.out)}

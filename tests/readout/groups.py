@@ -6,22 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qstream.codec import encode_bits
-from qstream.payload.frames import cut_frames
+from qstream.codec import span_frames
+from qstream.payload.frames import cut_spans
 from qstream.quantum import clifford_runner
 from qstream.quantum.layout import outcome_table
 from qstream.quantum.simulators import StimSimulator
-from qstream.readout.base import States, frame_capacity
 from qstream.readout.offline import read_states
+from qstream.readout.scheme import Scheme
 from tests.quantum.chips import device
 
 
 @cache
-def group(frames, qubits=8):
+def group(frames, qubits=8, only_s0=False, seed=0):
     """The states of so many frames of random bits, which may be a fraction, and the frames."""
-    payload = np.random.default_rng(0).integers(2, size=round(frames * frame_capacity(qubits)), dtype=np.uint8)
-    cut = cut_frames(payload, frame_capacity(qubits), 0)
-    return States.of([encode_bits(frame, qubits, "fast") for frame in cut]), cut
+    scheme = Scheme(qubits, "fast", only_s0=only_s0)
+    size = round(frames * scheme.capacity / scheme.span_frames)
+    payload = np.random.default_rng(seed).integers(2, size=size, dtype=np.uint8)
+    bits = np.concatenate(cut_spans(payload, scheme.capacity, 0, scheme.span_frames))
+    return scheme.encode(payload, 0), np.split(bits, np.cumsum(scheme.frame_lengths(size))[:-1])
 
 
 class Chip(StimSimulator):
@@ -40,6 +42,9 @@ class Chip(StimSimulator):
         self.observe(replace(job, value=None), outcomes)
         self.jobs += 1
         return lambda: outcomes
+
+    def sampler(self):
+        return lambda job: self.task(job)()
 
     def retired(self):
         return np.flatnonzero(self.health.retired).tolist()
@@ -78,6 +83,7 @@ def read(readout, chip, frames, tariff=None):
     """Read a group, which must come back exactly. The readout sees `tariff` only after it has added the parity."""
     qubits = chip.device.qubits
     states, cut = group(frames, qubits)
-    reading = read_states(readout, chip, readout.protect(states), lengths_of(frames, qubits), qubits, chip.jobs, tariff)
+    sent, lengths = readout.protect(states), lengths_of(frames, qubits)
+    reading = read_states(readout, chip, sent, lengths, qubits, chip.jobs, tariff, span_frames(qubits))
     assert reading.reader.exact.all() and np.array_equal(reading.reader.bits, np.concatenate(cut))
     return Cost(reading.copies / len(states.value), int(reading.reader.rounds.max()), reading.qpu_seconds)

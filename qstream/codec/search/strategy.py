@@ -10,6 +10,8 @@ from qstream.codec.search.greedy import Plan, place_states
 from qstream.codec.search.pool import pass_messages
 from qstream.codec.search.workspace import clean_workspace, most_states
 
+Found = tuple[np.ndarray, np.ndarray]  # each state's context and value
+
 _RESTARTS = {4: 64, 6: 16}  # small frames are cheap, and luck matters more for them
 # In wrong bits. The last few take more than a state each to mend, as a state that mends one can break another.
 _EXACT_STATE_COST = {4: 0.75, 6: 0.75, 8: 0.35, 10: 0.5, 12: 0.9}
@@ -50,7 +52,7 @@ class Frame(NamedTuple):
 
 def search(
     bits: np.ndarray, qubits: int, effort: str, max_states: int | None, seed: int, attempt: int, only_s0: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Found:
     """Contexts and values of states that spell the bits, or that come as near as the budget allows."""
     most, length, frame = most_states(qubits), len(bits), Frame(bits, qubits, only_s0)
     limit = most if max_states is None else min(int(max_states), most)

@@ -64,10 +64,10 @@ class BlindReader(Reader):
         judged = (fresh | (self._certainty < self._wanted())) & np.repeat(~self.exact, counts)
         drawn = self._judge(judged, readout.kinds)
 
-        ripe = ~self.exact & ~self._any_in_frame(self._unsure())
+        ripe = ~self.exact & ~self._any_in_span(self._unsure())
         if ripe.any():
             self.check(*self._guesses(), ripe)
-        while (stuck := ~self.exact & ~self._any_in_frame(self._unsure()) & (self._failures < _MOST_FAILURES)).any():
+        while (stuck := ~self.exact & ~self._any_in_span(self._unsure()) & (self._failures < _MOST_FAILURES)).any():
             self._failures[stuck] += 1
         unsure = np.flatnonzero(self._unsure())
         if len(unsure) and self.rounds.max() < MAX_ROUNDS:
@@ -118,8 +118,9 @@ class BlindReader(Reader):
         worthwhile = np.bincount(self._heard[0], minlength=self.briefing.states) < _MOST_COPIES
         return (self._certainty < self._wanted()) & np.repeat(~self.exact, self.briefing.counts) & worthwhile
 
-    def _any_in_frame(self, states: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        return np.diff(offsets_of(states)[offsets_of(self.briefing.counts)]) > 0
+    def _any_in_span(self, states: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """For each frame, whether any of the marked states is in its span."""
+        return self.briefing.whole_spans(np.diff(offsets_of(states)[offsets_of(self.briefing.counts)]) > 0)
 
     def _guesses(self) -> tuple[Contexts, NDArray[np.uint16]]:
         value = self._best[:, Z] << self.briefing.qubits - 1 | self._best[:, FLIPS] >> 1

@@ -58,11 +58,6 @@ def read_blocks(written: dict[str, Any], qubits: int, data: int, states: int) ->
     return blocks
 
 
-def parity_contexts(count: int, qubits: int) -> Contexts:
-    """Parity state `j` of a group has context `j mod 3^n`, so that no reader has to be told it."""
-    return np.arange(count, dtype=np.int32) % 3**qubits
-
-
 def to_flips(values: Values, context: Contexts, qubits: int) -> Values:
     """What the code protects; see `flip_tables`. The arguments broadcast."""
     return flip_tables(qubits)[0].take((context >= 3**qubits) << qubits | values)

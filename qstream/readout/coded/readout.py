@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from qstream.quantum.backend import Backend, Tariff
 from qstream.quantum.tiled import TiledBackend
-from qstream.readout.base import Briefing, Outline, Readout, States
-from qstream.readout.coded.blocks import LONGEST_BLOCK, block_sizes, parity_contexts, to_flips, to_values, write_codes
+from qstream.readout.base import Briefing, Outline, Readout, States, parity_contexts
+from qstream.readout.coded.blocks import LONGEST_BLOCK, block_sizes, to_flips, to_values, write_codes
 from qstream.readout.coded.code import Code
 from qstream.readout.coded.faults import PatchFaults
 from qstream.readout.coded.rate import SHOTS, Rates

@@ -4,32 +4,29 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qstream.codec import encode_frame
-from qstream.payload.frames import cut_frames
-from qstream.readout.base import States, frame_capacity
+from qstream.codec import span_frames
 from qstream.readout.blind import BlindReadout
 from qstream.readout.blind.reader import BlindReader
 from qstream.readout.blind.rehearsal import rehearse
 from qstream.readout.offline import read_states
 from tests.quantum.chips import simulator
+from tests.readout.groups import group
 
 
 def sent(bits, qubits=8, seed=0):
-    payload = np.random.default_rng(seed).integers(2, size=bits, dtype=np.uint8)
-    frames = cut_frames(payload, frame_capacity(qubits), 0)
-    states = States.of([encode_frame(frame, qubits, "fast", 0, only_s0=True) for frame in frames])
+    states, frames = group(bits / (3**qubits // 2 - 32 / span_frames(qubits)), qubits, True, seed)
     return states, np.array([len(frame) for frame in frames]), np.concatenate(frames)
 
 
 def spoiling(backend, spoil):
-    honest = backend.task
+    honest = backend.sampler()
 
-    def task(job):
-        outcomes = honest(job)()
+    def sample(job):
+        outcomes = honest(job)
         spoil(job, outcomes)
-        return lambda: outcomes
+        return outcomes
 
-    backend.task = task
+    backend.sampler = lambda: sample
     return backend
 
 
@@ -38,7 +35,7 @@ def spoiling(backend, spoil):
     [
         (8, 10_000, True, 1, 25),
         (8, 40, True, 1, 32),
-        (4, 200, True, 1, 25),
+        (4, 3000, True, 1, 27),
         (10, 2000, True, 1, 35),
         (8, 3000, False, 2, 32),
     ],
@@ -46,7 +43,9 @@ def spoiling(backend, spoil):
 def test_every_bit_comes_back(qubits, bits, noisy, shots, most):
     states, lengths, expected = sent(bits, qubits)
     backend = simulator(qubits=qubits, noisy=noisy)
-    reading = read_states(BlindReadout(backend, shots), backend, states, lengths, qubits)
+    reading = read_states(
+        BlindReadout(backend, shots), backend, states, lengths, qubits, span_frames=span_frames(qubits)
+    )
     assert reading.reader.exact.all() and (reading.reader.bits == expected).all()
     assert reading.reader.histograms().count.sum() == reading.copies <= most * len(states.value)
 
