@@ -57,11 +57,22 @@ class Kernel:
 
         return CachingDispatcher(self.py_func, targetoptions={"nopython": True, "nogil": True, **self.options})
 
+    @cached_property
+    def _callee(self) -> Any:
+        from qstream.jit.callees import CalleeDispatcher
+
+        return CalleeDispatcher(self.py_func, {"nopython": True, "nogil": True, **self.options})
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Numba asks for this when it compiles a caller."""
+        return self._callee._numba_type_
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.dispatcher(*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
-        # Numba asks for `_numba_type_` and `targetoptions` when it compiles a caller.
+        # Numba asks for `targetoptions` when it compiles a caller.
         if name.startswith("__") or name == "dispatcher":
             raise AttributeError(name)
         return getattr(self.dispatcher, name)

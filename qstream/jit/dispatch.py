@@ -65,6 +65,9 @@ class _KernelFile(NullCache):
         return CompileResult._rebuild(target_context, *pickle.loads(self._stored))
 
     def save_overload(self, sig: Any, compiled: Any) -> None:
+        # A callee's constants are needed when it raises or prints, and only now does it have machine code.
+        for found in compiled._find_referenced_environments():
+            compiled.library.codegen.set_env(found.env_name, found)
         if compiled.library.has_dynamic_globals or compiled.lifted:  # it holds addresses of this process
             return
         *parts, environments = compiled._reduce()
