@@ -15,7 +15,6 @@ class Classifier(ABC):
 
     describe: Callable[[EventBatch], Any]  # It is picklable, and does all the work that needs no earlier event.
     about: ModelFacts  # The model's name and digest, for people.
-    identity: str | None  # The digest of the starting network, or None for a user's model.
     fixed: dict[str, str | None]  # The settings that name this model in a run's description.
     repeatable: bool  # Whether `fixed` is enough to make this classifier again.
     _board: Scoreboard
@@ -39,7 +38,10 @@ class Classifier(ABC):
 
     @abstractmethod
     def restore(self, state: bytes) -> None:
-        """Go on from the `state()` of an earlier classifier with the same model, of any format version."""
+        """Go on from the `state()` of an earlier classifier with the same model, of any format version.
+
+        The state of another model raises InputError.
+        """
 
     def scores(self) -> Scores:
         """How the model and the baselines have done on labelled events, lately and overall."""

@@ -18,8 +18,6 @@ from qstream.classify.sensors import Sensors
 from qstream.errors import InputError, QstreamError
 from qstream.events.batch import UNLABELLED, EventBatch
 
-from qstream.classify.opening import open_classifier as open_classifier  # isort: skip
-
 
 class Description(NamedTuple):
     """What a worker makes of a group's OK events."""
@@ -71,7 +69,7 @@ class CustomClassifier(Classifier):
             raise InputError(f"classifier= needs an object with a score(events) method, and {type(own)} has none")
         self.model, self._learn = own, learn and hasattr(own, "learn")
         self.remembers = hasattr(own, "learn") or hasattr(own, "state")
-        self.identity, self.repeatable, self._frozen = None, source is not None, not (learn and self.remembers)
+        self.repeatable, self._frozen = source is not None, not (learn and self.remembers)
         self.describe = partial(describe, None if self.remembers else source)
         self._baselines, self._board = Baselines(shipped_model().arrays, learn), Scoreboard()
         self._further = FurtherColumns(self.about["name"])

@@ -21,10 +21,7 @@ def open_classifier(settings: Settings | None = None, own: Any = None, notices: 
     Returns:
         A classifier that has seen no events.
     """
-    if not isinstance(settings, Settings):  # The earlier call: (own, model, notices).
-        classifier = open_classifier(Settings(model=own), settings, notices)
-        classifier.identity = classifier.fixed.get("model")
-        return classifier
+    settings = settings or Settings()
     own, learn = settings.classifier if own is None else own, settings.learning == "on"
     if own is None:
         return RollingClassifier(learn, None if settings.model is None else read_model(settings.model), notices)

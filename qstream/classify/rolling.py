@@ -33,7 +33,7 @@ class RollingClassifier(Classifier):
         self.fixed = {"classifier": None, "model": model.identity} if model else {"classifier": None}
         model = model or shipped_model()
         self.describe = partial(describe, model.arrays, len(model.trained_on) > 0)
-        self.identity, self.repeatable, self._learn = model.identity, True, learn
+        self.repeatable, self._learn = True, learn
         self.about = {"name": model.name, "digest": model.identity}
         self._correction, self._baselines = Correction(INPUTS), Baselines(model.arrays, learn)
         self._board, self._training = Scoreboard(), TrainingEvents(model.trained_on)
@@ -55,10 +55,11 @@ class RollingClassifier(Classifier):
         return {"track_score": scores[0], "frozen_score": scores[1]}
 
     def state(self) -> bytes:
-        return saved.save(self._parts(), {"coverage": self._coverage.notes})
+        return saved.save(self._parts(), {"coverage": self._coverage.notes, "model": self.about["digest"]})
 
     def restore(self, state: bytes) -> None:
-        notes, _ = saved.restore(state, self._parts())
+        # A file of --model is among the run's settings, but an upgrade may bring another shipped model.
+        notes, _ = saved.restore(state, self._parts(), None if "model" in self.fixed else self.about["digest"])
         self._coverage.notes |= notes.get("coverage", {})
 
     def _parts(self) -> saved.Parts:

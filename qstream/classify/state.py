@@ -32,8 +32,17 @@ def save(parts: Parts, notes: Mapping[str, Any], own: bytes = b"") -> bytes:
     return _MAGIC + _checksum(body) + body
 
 
-def restore(state: bytes, parts: Parts) -> tuple[dict[str, Any], bytes]:
-    """Fill the parts' arrays in place, or change nothing. Returns the notes, and the state of the user's own model."""
+def restore(state: bytes, parts: Parts, shipped: str | None = None) -> tuple[dict[str, Any], bytes]:
+    """Fill the parts' arrays in place, or change nothing.
+
+    Args:
+        state: What `save` gave, in this format or an earlier one.
+        parts: The arrays to fill.
+        shipped: The digest of the shipped model, if that is the one that goes on.
+
+    Returns:
+        The notes, and the state of the user's own model.
+    """
     targets = _flat(parts)
     try:
         if state.startswith(_MAGIC):
@@ -49,6 +58,12 @@ def restore(state: bytes, parts: Parts) -> tuple[dict[str, Any], bytes]:
             f"cannot restore the classifier's saved state: {error}. "
             "Resume with the version of qstream that saved it, or start a new run"
         ) from error
+    if shipped and notes.get("model", shipped) != shipped:
+        raise InputError(
+            f"this run began with the shipped model {notes['model']}, and this qstream ships the model {shipped}. "
+            "One run cannot hold the scores of both. Resume with the version of qstream that the run's settings.json "
+            "names, or choose another --out"
+        )
     for name, target in targets.items():
         target[...] = arrays[name]
     return notes, own

@@ -7,6 +7,7 @@ import numpy as np
 from qstream.classify.arrays import Arrays, load_arrays, take_version
 
 _PLACES = [0, 2, 3]  # Where the model, the KS test and the sensor count stand today. There was no frozen score.
+_SHIPPED_WITH_FORMAT_2 = "8da42f634923b25f678d58e225dbffc1"
 
 
 def earlier_state(state: bytes, fresh: Arrays) -> tuple[Arrays, dict[str, Any], bytes]:
@@ -33,7 +34,9 @@ def earlier_state(state: bytes, fresh: Arrays) -> tuple[Arrays, dict[str, Any], 
         board["board_by_level"][_PLACES[:2]] = old["board_by_level"][:2]
         board["board_levels"][:, _PLACES[:2]] = old["board_levels"][:, :2]
         board["board_recorded"] = old["board_recorded"]
-    notes = {"coverage": {"run": [*old["coverage_verdicts"].tolist(), 0]}} if "coverage_verdicts" in old else {}
+    notes: dict[str, Any] = {"model": _SHIPPED_WITH_FORMAT_2} if version == 2 else {}
+    if "coverage_verdicts" in old:
+        notes["coverage"] = {"run": [*old["coverage_verdicts"].tolist(), 0]}
     return fresh | old | board, notes, own
 
 

@@ -56,7 +56,7 @@ def test_a_model_is_trained_on_a_detector_that_the_shipped_one_misreads(tmp_path
     trained, shipped, sensor_count = map(float, re.findall(r"AUC ([\d.]+) ±", printed))
     assert "1,500, of which 300 were held out" in printed and trained > max(shipped + 0.01, sensor_count + 0.15)
     classifier = open_classifier(Settings(model=model))
-    assert classifier.identity != open_classifier(Settings()).identity
+    assert classifier.about["digest"] != open_classifier().about["digest"]
     assert roc_auc_score(later.label, classifier.process(later)) == pytest.approx(trained, abs=0.06)
 
 
