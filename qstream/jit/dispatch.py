@@ -31,6 +31,9 @@ _CODE_OPTIONS = ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "S
 class CachingDispatcher(CPUDispatcher):
     """Of several processes that need the same kernel, one compiles it and the others load it."""
 
+    def _compilation_chain_init_hook(self) -> None:
+        """Numba would import other packages' extensions here, such as Awkward's, which no kernel needs."""
+
     def compile(self, sig: Any) -> Any:
         arguments, result = sigutils.normalize_signature(sig)
         with global_compiler_lock, ExitStack() as held:
