@@ -6,18 +6,17 @@ import stat
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import orjson
 import pyarrow as pa
 
 from qstream.errors import InputError, QstreamError
 from qstream.feeds.kafka.broker import Broker
 from qstream.feeds.kafka.producer import Producer
+from qstream.outputs.json_rows import json_rows
 
 # Without idempotence, which not every broker has, a request can overtake one that is being retried, even with one in
 # flight. So rows linger until they are flushed as a single request, and the next ones wait for its answer.
@@ -76,25 +75,6 @@ def open_publisher(target: str, kafka: Mapping[str, Any] | None, run_id: str) ->
     """
     check_target(target)
     return _StdoutPublisher(run_id) if target == "-" else _KafkaPublisher(Broker(target, kafka or {}), run_id)
-
-
-def json_rows(rows: pa.Table, run_id: str, first_row: int) -> Iterator[tuple[str, bytes]]:
-    """Each row's key, and the row as a JSON object. NaN and infinity, which JSON lacks, become null."""
-    names, number = ["key", *rows.column_names], first_row
-    for batch in rows.to_batches():
-        for cells in zip(*map(_cells, batch.columns)):
-            key = f"{run_id}/{number}"
-            yield key, orjson.dumps(dict(zip(names, (key, *cells))), option=orjson.OPT_SERIALIZE_NUMPY)
-            number += 1
-
-
-def _cells(column: pa.Array) -> list[Any]:
-    """Lists of numbers stay NumPy views, which orjson writes without making a Python object of each hit."""
-    listed = pa.types.is_list(column.type) or pa.types.is_large_list(column.type)
-    if listed and column.type.value_type == pa.float64() and not column.null_count:
-        values = column.values.to_numpy(zero_copy_only=False)
-        return [values[start:stop] for start, stop in pairwise(column.offsets.to_pylist())]
-    return column.to_pylist()
 
 
 class _StdoutPublisher(Publisher):

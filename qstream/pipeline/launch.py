@@ -12,13 +12,12 @@ from qstream.analyse.rescoring import compare_classifier
 from qstream.analyse.resuming import restore_classifier
 from qstream.classify import open_classifier
 from qstream.concurrency import SerialExecutor, in_thread
-from qstream.errors import InputError, QstreamError
+from qstream.errors import QstreamError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.flow.context import StreamContext
 from qstream.outputs.branch import Branch
-from qstream.outputs.outbox import Outbox
-from qstream.outputs.publishers import check_target
+from qstream.outputs.outbox import Outbox, check_publishing
 from qstream.pipeline.assembly import Equipment, assemble
 from qstream.pipeline.attempt import Attempt, Hooks
 from qstream.pipeline.identity import Call
@@ -47,10 +46,7 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
         The summary of a finished or an interrupted run, with the folder's path under "out".
     """
     async with Attempt(feed, settings, hooks) as attempt:
-        if settings.publish:
-            check_target(settings.publish)
-            if settings.publish != "-" and settings.publish.rstrip("/") == feed.name:
-                raise InputError(f"--publish {feed.name} is the feed, so every row would come back: name another topic")
+        check_publishing(settings, feed.name, hooks.classifier is not None or bool(settings.classifier))
         classifier = await in_thread(open_classifier, settings, hooks.classifier, hooks.notices)
         branch = None if hooks.branch is None else attempt.enter_context(closing(await in_thread(Branch, hooks.branch)))
         summary = await attempt.open_folder(await in_thread(Call.of, settings, geometry, feed, classifier))
@@ -107,7 +103,7 @@ async def _catch_up(
     """Send `--publish` and the branch the stored rows that they lack. Returns those that are ready for new rows."""
     outputs: list[Output] = []
     if settings.publish:
-        outbox = await in_thread(Outbox, settings.publish, settings.kafka, folder)
+        outbox = await in_thread(Outbox, settings, folder)
         opened.push_async_callback(in_thread, outbox.close)
         if await in_thread(outbox.send_owed, stop.is_set):
             outputs.append(outbox.send)

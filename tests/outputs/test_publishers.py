@@ -1,6 +1,7 @@
 import json
 import os
 import sys
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qstream.errors import InputError, QstreamError
-from qstream.outputs.publishers import check_target, json_rows, open_publisher
+from qstream.outputs.json_rows import json_rows
+from qstream.outputs.publishers import check_target, open_publisher
 from tests.feeds.kafka_broker import broker  # noqa: F401
 
 SCHEMA = pa.schema({"source": pa.string(), "event_id": pa.int64(), "time": pa.list_(pa.float64())})
@@ -42,6 +44,28 @@ def test_json_holds_exactly_the_rows_of_any_slice(rows, start):
 def test_numbers_that_json_lacks_are_null():
     ((_, row),) = json_rows(pa.table({"score": [np.nan], "time": [[np.inf, None, 1.0]]}), "run", 0)
     assert json.loads(row) == {"key": "run/0", "score": None, "time": [None, None, 1.0]}
+
+
+@pytest.mark.parametrize(
+    ("value", "kind", "text"),
+    [
+        (2**64 - 1, pa.uint64(), "18446744073709551615"),
+        (0.5, pa.float16(), "0.5"),
+        (2.0, pa.float32(), "2.0"),
+        (Decimal("0.1234567890123456789012"), pa.decimal128(30, 22), "0.1234567890123456789012"),
+        (86_400 * 10**9 + 1, pa.timestamp("ns"), '"1970-01-02T00:00:00.000000001"'),
+        (0, pa.timestamp("s", "Asia/Tokyo"), '"1970-01-01T00:00:00Z"'),
+        (1, pa.date32(), '"1970-01-02"'),
+        (1, pa.time64("ns"), '"00:00:00.000000001"'),
+        (1_500_000_001, pa.duration("ns"), "1.500000001"),
+        (b"\xff\x00", pa.binary(), '"/wA="'),
+        ("up", pa.dictionary(pa.int8(), pa.string()), '"up"'),
+        ([1, 2], pa.list_(pa.int8(), 2), "[1,2]"),
+    ],
+)
+def test_a_kept_value_of_any_type_keeps_every_digit(value, kind, text):
+    rows = [row.decode() for _, row in json_rows(pa.table({"v": pa.array([value, None], kind)}), "run", 0)]
+    assert rows == [f'{{"key":"run/0","v":{text}}}', '{"key":"run/1","v":null}']
 
 
 @pytest.mark.parametrize("target", ["", "rows.jsonl", "kafka://host", "kafka://me:secret@host/a", "s3://me:secret@b"])
