@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qstream.api.planning import estimate, simulate
     from qstream.api.results import Run, open_run
     from qstream.api.streaming import replay, run
+    from qstream.api.verifying import verify
     from qstream.codec import Selection, decode_bits, encode_bits
     from qstream.events.batch import EventBatch
 
@@ -32,6 +33,7 @@ __all__ = [
     "replay",
     "run",
     "simulate",
+    "verify",
 ]
 
 _HOMES = {
@@ -40,6 +42,7 @@ _HOMES = {
     **dict.fromkeys(("replay", "run"), "api.streaming"),
     **dict.fromkeys(("estimate", "simulate"), "api.planning"),
     **dict.fromkeys(("Run", "open_run"), "api.results"),
+    "verify": "api.verifying",
 }
 
 

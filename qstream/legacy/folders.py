@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qstream.storage import journal
-from qstream.storage.damage import Damaged, damaged_part, reading_part
+from qstream.storage.damage import Damaged, claimed_format, damaged_part, reading_part
 from qstream.storage.drafts import Draft, drafted, table_in
 from qstream.storage.files import JOURNAL, MANIFEST, SUMMARY, draft_name, read_checked
 from qstream.storage.growing_file import GrowingFile
@@ -28,7 +28,7 @@ LIMITS = "This format has no checksums, so a changed value can go unnoticed."
 
 def is_description(folder: Path, description: dict[str, Any]) -> bool:
     """Whether a settings.json with this `description` can be that of a `folder` of format 1 or 2."""
-    return {"inputs", "versions"} <= description.keys() and not (folder / MANIFEST).exists()
+    return {"inputs", "versions"} <= description.keys() and not claimed_format(folder / MANIFEST)
 
 
 def never_began(folder: Path) -> bool:

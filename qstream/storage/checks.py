@@ -11,7 +11,7 @@ from qstream.storage.files import JOBS, JOURNAL, MANIFEST, SNAPSHOT, SUMMARY, di
 from qstream.storage.job_log import JobLog, exported_jobs
 from qstream.storage.journal import Journal
 from qstream.storage.reading import StoredFolder
-from qstream.storage.seals import Extent, seals_in
+from qstream.storage.seals import Extent, extents_of, seals_in
 from qstream.storage.stored_table import StoredTable
 
 
@@ -26,11 +26,7 @@ def open_journal(stored: StoredFolder, writable: bool) -> Journal:
 
 def recorded_extents(stored: StoredFolder, checkpoint: dict[str, Any] | None) -> dict[str, Extent]:
     """How far each table of the `stored` folder reaches, by the `checkpoint` of its journal."""
-    if not checkpoint:
-        return {}
-    if not stored.sealed:
-        return earlier.extents(checkpoint)
-    return {name: Extent(*position) for name, position in checkpoint["parts"].items()}
+    return earlier.extents(checkpoint) if checkpoint and not stored.sealed else extents_of(checkpoint)
 
 
 def faults(stored: StoredFolder, journal: Journal | None, most_parts: int | None = None) -> Iterator[Damaged]:

@@ -110,7 +110,9 @@ class Commits:
     def _open(self, name: str, schema: pa.Schema | None) -> Parts:
         folder, extent = self._folder.path / name, self._extents.get(name, Extent())
         if self._stored.sealed:
-            self.tables[name] = Parts(folder, schema, extent, self._stored.id)
+            self.tables[name] = Parts(
+                folder, schema, extent, self._stored.id, note_of({"description": self._stored.description})
+            )
         else:
             self.tables[name] = UnsealedParts(folder, schema, extent, self.checkpoint.get("parts", {}).get(name))
         return self.tables[name]

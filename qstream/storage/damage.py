@@ -1,13 +1,15 @@
 """The refusal of a folder that is not as qstream left it."""
 
+import re
 import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pyarrow as pa
 
 from qstream.errors import InputError
+from qstream.snapshot import FORMAT_VERSION
 from qstream.storage.seals import seals_in
 
 
@@ -30,9 +32,24 @@ class Damaged(InputError):
         return Damaged, (self.folder, self.name, self.cause, self.advice)
 
 
+def is_sealed(folder: Path) -> bool:
+    """Whether what is left in the `folder` shows that its format has checksums."""
+    if claimed_format(folder / "manifest.json"):
+        return True
+    return claimed_format(folder / "settings.json") in (None, FORMAT_VERSION) and any(seals_in(folder))
+
+
+def claimed_format(path: Path) -> int | None:
+    """The format version with which the JSON file at `path` begins, as those of qstream do. The rest is not read."""
+    with suppress(OSError), path.open("rb") as file:
+        if found := re.match(rb'{\s*"format_version":\s*([0-9]+)', file.read(50)):
+            return int(found[1])
+    return None
+
+
 def usual_advice(folder: Path, name: str) -> str:
     """The ways on when the file `name` in a `folder` is damaged. Only a folder with seals can be repaired."""
-    if (folder / "manifest.json").exists() or any(seals_in(folder)):
+    if is_sealed(folder):
         return f"Restore it from a copy, or keep all that is whole with `qstream verify {quoted(folder)} --repair`"
     advice = "Restore it from a copy, or start again with another --out"
     if not name.startswith("events") and any((folder / "events").glob("part-*.parquet")):

@@ -208,13 +208,13 @@ class RunFolder:
         self.check(0 if "summary" in (self.checkpoint() or {}) else _PARTS_READ_AT_THE_START)
 
     def _names(self) -> set[str]:
-        names = {entry.name for entry in self.path.iterdir()} - {files.LOCK, "lost+found"}
+        names = {entry.name for entry in self.path.iterdir()} - {files.LOCK, files.SET_ASIDE, "lost+found"}
         return {name for name in names if not (name.startswith(".") and name.endswith(".tmp"))}
 
     def _never_began(self) -> bool:
         """Whether the folder is empty, or holds only what `begin` writes before settings.json."""
         names = self._names()
-        if files.JOURNAL in names and names <= {files.JOURNAL, files.MANIFEST, files.GEOMETRY, files.SET_ASIDE, "feed"}:
+        if files.JOURNAL in names and names <= {files.JOURNAL, files.MANIFEST, files.GEOMETRY, "feed"}:
             with suppress(Damaged), closing(Journal(self.path / files.JOURNAL, writable=False)) as journal:
                 return not journal.holds_work()
         return not names

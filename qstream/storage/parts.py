@@ -39,9 +39,10 @@ class Parts:
         schema: The columns to show while there are no rows. After that, the rows decide.
         extent: As the journal has it.
         owner: The id of the run or archive, with which the parts are sealed.
+        note: For the seal of a table that has no rows yet.
     """
 
-    def __init__(self, folder: Path, schema: pa.Schema | None, extent: Extent, owner: str) -> None:
+    def __init__(self, folder: Path, schema: pa.Schema | None, extent: Extent, owner: str, note: bytes = b"") -> None:
         self._folder, self._small_bytes, self._mark = folder, _SMALL_GROUP_BYTES, secrets.token_hex(8)
         folder.mkdir(exist_ok=True)
         self._keeps_twin, self._changed, self._drafted = is_local(folder), False, False
@@ -51,7 +52,7 @@ class Parts:
         self._replace_tail(drafts)
         if not extent.rows and schema:
             self.touch()
-            self.write()
+            self.write(note)
             self.publish()
 
     @property

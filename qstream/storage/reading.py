@@ -9,7 +9,7 @@ from typing import Any
 from qstream.errors import InputError
 from qstream.legacy import folders as earlier
 from qstream.snapshot import FORMAT_VERSION
-from qstream.storage.damage import Damaged
+from qstream.storage.damage import Damaged, claimed_format
 from qstream.storage.files import DESCRIPTION, JOURNAL, MANIFEST, SNAPSHOT, SUMMARY, read_checked
 from qstream.storage.seals import Extent, seals_in
 from qstream.storage.stored_table import StoredTable
@@ -81,12 +81,8 @@ class StoredFolder:
 def is_ours(path: Path) -> bool:
     """Whether the folder at `path` is a run or an archive, or what is left of one."""
     names = {name for name in (DESCRIPTION, JOURNAL, MANIFEST, SNAPSHOT, SUMMARY) if os.access(path / name, os.F_OK)}
-    if (JOURNAL in names and len(names) > 1) or any(seals_in(path)):
-        return True
-    try:
-        return any(b'"format_version"' in (path / name).read_bytes()[:50] for name in names & {DESCRIPTION, SNAPSHOT})
-    except OSError:
-        return False
+    described = any(claimed_format(path / name) for name in names & {DESCRIPTION, SNAPSHOT})
+    return described or (JOURNAL in names and len(names) > 1) or any(seals_in(path))
 
 
 def owner_of(path: Path, claims: Iterable[str]) -> str | None:

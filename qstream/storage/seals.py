@@ -35,6 +35,11 @@ class Extent(NamedTuple):
     mark: str = ""  # of the attempt that wrote its last row
 
 
+def extents_of(checkpoint: dict[str, Any] | None) -> dict[str, Extent]:
+    """How far each table reaches by the `checkpoint` of a commit."""
+    return {name: Extent(*position) for name, position in (checkpoint or {}).get("parts", {}).items()}
+
+
 @dataclass(frozen=True)
 class Seal:
     """Each attempt at a run has a random mark. It tells apart two copies of a run that have each gone on by themselves.
