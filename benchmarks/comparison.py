@@ -13,7 +13,6 @@ from qstream.codec.random_access import voters
 from qstream.events.batch import offsets_of
 from qstream.payload.frames import cut_frames
 from qstream.quantum.backends import open_backend
-from qstream.quantum.calibration import duration, reported_error
 from qstream.quantum.tiled import TiledBackend
 from qstream.readout.base import States, frame_capacity
 from qstream.readout.choice import open_readout
@@ -90,9 +89,9 @@ def basis_states(backend: TiledBackend, frames: list[np.ndarray], bits: int) -> 
     qubits = np.array([patch.qubits for patch in device.patches])
 
     def of_each_qubit(figure: object) -> np.ndarray:
-        return np.vectorize(lambda q: sum(figure(device.target, gate, (int(q),)) for gate in ("x", "measure")))(qubits)
+        return np.vectorize(lambda q: sum(figure(gate, (int(q),)) for gate in ("x", "measure")))(qubits)
 
-    flips, patterns = of_each_qubit(reported_error)[:, None], np.arange(2**QUBITS)[:, None] >> np.arange(QUBITS) & 1
+    flips, patterns = of_each_qubit(device.model.error)[:, None], np.arange(2**QUBITS)[:, None] >> np.arange(QUBITS) & 1
     faults = np.where(patterns, flips, 1 - flips).prod(axis=2)
     values = np.packbits(np.concatenate(frames)).astype(np.uint16)
     code = Code.with_parity(QUBITS, len(values), float(Rates.of(faults).parity(len(values), shots=1)))
@@ -101,7 +100,7 @@ def basis_states(backend: TiledBackend, frames: list[np.ndarray], bits: int) -> 
     outcomes = sent ^ (faults.cumsum(axis=1)[patch] < chance.random((len(sent), 1))).sum(axis=1).astype(np.uint16)
     guess = decode(code, Channel(faults), Shots.of(np.arange(len(sent)), patch, outcomes[:, None]))
     right = 1 - np.bitwise_count(guess.values[: len(values)] ^ values).mean() / QUBITS
-    seconds = np.bincount(patch).max() * (device.rep_delay_s + of_each_qubit(duration).max())
+    seconds = np.bincount(patch).max() * (device.rep_delay_s + of_each_qubit(device.model.duration).max())
     for_one_bit = f"1; {len(sent):,} to correct it"
     return Row("basis states", bits, right, len(sent), len(sent), code.parity.bit_length(), seconds, for_one_bit)
 

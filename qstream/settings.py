@@ -4,6 +4,7 @@ import difflib
 import math
 import os
 import re
+import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -158,12 +159,18 @@ class Settings:
         fixed="if given",
     )
 
-    backend: str = _setting(
+    backend: Any = _setting(
         "sim",
         str,
         "sim, sim:ideal, sim:fake_NAME, sim:FILE.json, aer:fake_NAME, ibm:NAME, ibm:least-busy or files:DIR; "
-        ":no-idle after a simulator leaves out idle decay",
+        ":no-idle after a simulator leaves out idle decay; from Python, also a Qiskit BackendV2",
         fixed=True,
+        or_object="qiskit.providers.BackendV2",
+    )
+    sampler: Any = field(  # an object, so it is no flag
+        default=None,
+        repr=False,
+        metadata={"kind": object, "help": "a Qiskit SamplerV2 that runs the circuits of a BackendV2 in its place"},
     )
     readout: str | None = _setting(
         None,
@@ -194,13 +201,13 @@ class Settings:
     )
     max_copies: int | None = _setting(None, int, "the whole run's budget in measured copies of states", least=1)
     side_by_side: int = _setting(
-        1, int, "states in each circuit of files:DIR, each on its own qubits", least=1, most=1000, fixed="if given"
+        1, int, "how many states share a circuit of files:DIR or of a BackendV2", least=1, most=1000, fixed="if given"
     )
     batch_states: int | None = _setting(None, int, "states in a full job (default: what the device takes)", least=1)
     batch_age: float | None = _setting(
         None,
         float,
-        "how long events may wait for others, in all (default: 5; 20 in a replay; 300 on ibm:)",
+        "how long events may wait for others, in all (default: 5; 20 in a replay; 300 on ibm: and files:)",
         above=0,
         metavar="SECONDS",
     )
@@ -258,23 +265,48 @@ class Settings:
             )
         if self.publish_columns and not self.publish:
             raise InputError("--publish-columns has no effect without --publish: add --publish TARGET, or leave it out")
-        if self.side_by_side > 1 and not self.backend.startswith("files:"):
-            raise InputError("--side-by-side applies only to --backend files:DIR, since a chip is filled by its layout")
+        self.check_backend()
         if self.paid and self.max_qpu_seconds is None:
             raise InputError(
                 f"--backend {self.backend} costs money, so it needs a budget: add --max-qpu-seconds SECONDS "
                 "(`qstream estimate` tells how many an input takes)"
             )
+        if self.max_qpu_seconds and not (self.paid or self.own_simulator):
+            raise InputError(
+                f"--max-qpu-seconds cannot bound {self.backend_name}, whose bills qstream does not see: give a budget "
+                "with --max-copies instead"
+            )
+        if _is_a(self.backend, "qiskit_ibm_runtime.IBMBackend") and not self.max_copies:
+            raise InputError(
+                f'{self.backend.name} costs money, so it needs a budget: pass backend="ibm:{self.backend.name}" with '
+                "max_qpu_seconds=, or add max_copies="
+            )
+
+    def check_backend(self) -> None:
+        """Raise `InputError` for settings that do not suit the kind of backend."""
+        if self.side_by_side > 1 and (self.own_simulator or self.paid):
+            raise InputError(
+                f"--side-by-side has no effect on {self.backend_name}, whose circuits fill the chip: leave it out"
+            )
+        if self.sampler is not None and not _is_a(self.sampler, "qiskit.primitives.BaseSamplerV2"):
+            raise InputError(f"sampler= must be a Qiskit SamplerV2, not {type(self.sampler).__name__}")
+        if self.sampler is not None and isinstance(self.backend, str):
+            raise InputError("sampler= needs the machine's gates and qubits too: pass its BackendV2 as backend=")
+
+    @property
+    def backend_name(self) -> str:
+        """The backend as text, also if it is an object."""
+        return backend_name(self.backend)
 
     @property
     def paid(self) -> bool:
-        """Whether the backend costs money."""
-        return self.backend.startswith("ibm:")
+        """Whether the backend `is_paid`."""
+        return is_paid(self.backend_name)
 
     @property
     def own_simulator(self) -> bool:
         """Whether the backend is one of qstream's simulators, whose jobs run on the Dask workers."""
-        return self.backend.partition(":")[0] in ("sim", "aer")
+        return self.backend_name.partition(":")[0] in ("sim", "aer")
 
     @property
     def shard_of(self) -> tuple[int, int]:
@@ -291,7 +323,8 @@ class Settings:
 
     def age(self, unhurried: bool = False) -> float:
         """The batch age in seconds. A feed that is neither live nor paced is `unhurried`, and can afford full jobs."""
-        return self.batch_age or (300.0 if self.paid else 20.0 if unhurried else 5.0)
+        slow = self.paid or self.backend_name.startswith("files:")
+        return self.batch_age or (300.0 if slow else 20.0 if unhurried else 5.0)
 
     def fixed(self) -> dict[str, Any]:
         """The settings that decide a run's results, and so may not change when it resumes."""
@@ -302,9 +335,20 @@ class Settings:
             and (when is True or getattr(self, setting.name) != setting.default)
         }
         values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+        values["backend"] = self.backend_name
         if self.shard:
             values["shard"] = "{}/{}".format(*self.shard_of)
         return values | {"table": list(self.table) if len(self.table) > 1 else next(iter(self.table), None)}
+
+
+def backend_name(backend: Any) -> str:
+    """A `backend` that is named stays as it is. A Qiskit `BackendV2` is called qiskit:NAME."""
+    return backend if isinstance(backend, str) else f"qiskit:{backend.name or type(backend).__name__}"
+
+
+def is_paid(name: str) -> bool:
+    """Whether the backend with this `name` bills QPU time in a way that qstream sees. Nothing else decides that."""
+    return name.startswith("ibm:")
 
 
 def nearest(name: str, known: Collection[str], what: str = "settings") -> str:
@@ -318,8 +362,16 @@ def flag_of(name: str) -> str:
     return "--column" if name == "columns" else "--" + name.replace("_", "-")
 
 
+def _is_a(value: Any, kind: str) -> bool:
+    """As `isinstance`, for a class by its full name. It imports nothing, since any instance's module is loaded."""
+    module, _, name = kind.rpartition(".")
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
 def _check(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
     kind = facts["kind"]
+    if kind is object or _is_a(value, facts.get("or_object", "")):
+        return value
     if kind is tuple and (isinstance(value, str) or hasattr(value, "__index__")):
         value = [value]
     if facts.get("metavar") == "KEY" and isinstance(value, list | tuple | range):
@@ -341,6 +393,7 @@ def _check(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
     }[kind]
     if not accepted:
         # A mistyped table may be credentials, so it is not echoed.
+        wanted += f" or a {facts['or_object']}" if "or_object" in facts else ""
         raise InputError(f"{name} must be {wanted}" + ("" if kind is dict else f", not {value!r}"))
     if value not in facts.get("choices", [value]):
         raise InputError(f"{name} must be one of {', '.join(map(repr, facts['choices']))}, not {value!r}")

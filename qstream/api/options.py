@@ -41,6 +41,7 @@ class WriteOptions(DetectorOptions, total=False):
 
 class MachineOptions(TypedDict, total=False):
     backend: Any  # a name, or a Qiskit `BackendV2`
+    sampler: Any  # a Qiskit `SamplerV2`
     shots: int | None
     hold: float
     decoupling: Literal["none", "xx", "xy4"]

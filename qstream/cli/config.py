@@ -48,8 +48,12 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def _tidy(name: str, value: Any) -> Any:
+    if isinstance(value, str) and name == "backend":
+        kind, colon, rest = value.strip().partition(":")
+        is_path = kind.lower() == "files" or ".json" in rest.lower()
+        return kind.lower() + colon + (rest if is_path else rest.lower())
     if isinstance(value, str):
-        return value.strip().lower() if "choices" in _FIELDS.get(name, {}) or name == "backend" else value.strip()
+        return value.strip().lower() if "choices" in _FIELDS.get(name, {}) else value.strip()
     return value
 
 

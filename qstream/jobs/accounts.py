@@ -82,7 +82,7 @@ class Accounts:
             return record
         seconds, units = usage.seconds, usage.resource_units or 0.0
         if seconds is None:
-            # No job outlasts its limit, so one that seems to has been billed in a smaller unit.
-            guess = USUAL_UNIT_S if units * USUAL_UNIT_S <= record.reserved_seconds + 1 else 1.0
-            seconds = units * (unit_s or self._unit_s or guess)
+            # A guess errs on the high side, up to what a job and its twin may have used. Jobs do pass their limits.
+            known_s = unit_s or self._unit_s
+            seconds = units * known_s if known_s else min(units * USUAL_UNIT_S, 2 * record.reserved_seconds + 10)
         return replace(record, qpu_seconds=seconds, resource_units=usage.resource_units)

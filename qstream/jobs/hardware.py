@@ -1,4 +1,4 @@
-"""Jobs on hardware: inside the budget, journalled before they are sent, and never sent twice."""
+"""Jobs on a machine outside qstream: inside the budget, journalled before they are sent, and never sent twice."""
 
 import asyncio
 import time
@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,22 +19,22 @@ from qstream.jobs.accounts import Accounts
 from qstream.jobs.budget import Budget
 from qstream.jobs.requests import Request
 from qstream.jobs.runners import JobFailedError, Returned, Runner, answered
-from qstream.quantum.backend import Hardware, Job, Outcomes, Tariff, Usage
-from qstream.quantum.layout import StalePlanError, count_rows
+from qstream.quantum.backend import Hardware, Job, JobRefusedError, Outcomes, Tariff, Usage
+from qstream.quantum.layout import count_rows
 from qstream.storage.job_log import JobLog, JobRecord
 
-FIRST_POLL_S, LONGEST_POLL_S = 0.2, 15.0
+FIRST_POLL_S = 0.2
 BILL_WAIT_S = 30.0  # after a job's end; then the run goes on without its bill
 _BILLS_PER_POLL = 8
 _PIECES_PER_JOB, _PIECES_PER_TRIAL = 256, 4  # a job can shrink to one piece
 
 
 class HardwareRunner(Runner):
-    """Runs jobs on a paid service.
+    """Runs jobs on IBM's chips, on a user's Qiskit backend or through a folder. Only IBM's have bills.
 
     Args:
         context: The stream's. Its settings have the budget.
-        backend: The service.
+        backend: The machine.
         journal: Holds the jobs of all attempts at the run.
     """
 
@@ -43,12 +43,8 @@ class HardwareRunner(Runner):
         self._accounts = Accounts(backend.tariff, journal.jobs())
         self.jobs, self.qpu_seconds = self._accounts.sent, self._accounts.billed_s
         self.copies = sum(job.states * (job.shots or 1) for job in journal.jobs() if job.open or job.state == "done")
-        self._hardware, self._journal, self._disk, self._tasks = (
-            backend,
-            journal,
-            context.threads["store"],
-            context.tasks,
-        )
+        self._hardware, self._journal = backend, journal
+        self._disk, self._tasks = context.threads["store"], context.tasks
         self._budget_s, self._notices = context.settings.max_qpu_seconds or 0.0, context.notices
         self._next_number = journal.count()
         self._unfinished = journal.unfinished_jobs()
@@ -69,19 +65,22 @@ class HardwareRunner(Runner):
 
     def trial_entries(self, shots: int) -> int | None:
         rows = self._accounts.prices.trial_rows(shots)
-        in_vain = self._bills_overdue() or self._accounts.free_jobs
+        in_vain = not self.backend.billed or self._bills_overdue() or self._accounts.free_jobs
         return rows * self.backend.entries_per_row() if rows and not in_vain else None
 
     def piece_entries(self, shots: int) -> int:
+        if not self.backend.billed:
+            return super().piece_entries(shots)
         first_job = self._accounts.prices.first_rows(shots) * self.backend.entries_per_row()
         return max(min(self.backend.most_entries(shots) // _PIECES_PER_JOB, first_job // _PIECES_PER_TRIAL), 1)
 
     def awaits_bills(self) -> bool:
         return max(self._awaited.values(), default=0) > time.monotonic()
 
-    def budget(self, shots: int) -> Budget:
+    def budget(self, shots: int) -> Budget | None:
         left_s = self._budget_s - self._accounts.billed_s - self._accounts.set_aside_s
-        return Budget(left_s, self._accounts.prices, shots, self.backend.entries_per_row())
+        prices, width = self._accounts.prices, self.backend.entries_per_row()
+        return Budget(left_s, prices, shots, width) if self.backend.billed else None
 
     def budget_error(self, needed_s: float) -> QstreamError:
         used = f"{self._accounts.billed_s:.1f} s of {self._budget_s:g} s are used"
@@ -99,8 +98,7 @@ class HardwareRunner(Runner):
         await self._disk(
             lambda: self._journal.add_job(record, requests[-1].group, plans.job_to_bytes(job, requests, states))
         )
-        await self._submit(job)
-        return self._returned(job, states, partial(self._collect, job))
+        return self._returned(job, states, partial(self._collect, job, await self._submit(job)))
 
     def resume(self) -> Iterator[tuple[list[Request], Awaitable[Returned]]]:
         uncollected = set()
@@ -121,7 +119,7 @@ class HardwareRunner(Runner):
     def waiting_for(self) -> str:
         if states := [record.state for record in self._accounts.unsettled.values() if record.open]:
             running = states.count("running")
-            return f"{self.backend.name}: {len(states) - running} job(s) queued, {running} running"
+            return self._hardware.waiting_for(len(states) - running, running)
         if self.awaits_bills():
             return "the bill of the last job"
         return f"IBM's submission limit ({self.delay():.0f} s more)" if self.delay() > 0 else "the next job to fill"
@@ -144,7 +142,8 @@ class HardwareRunner(Runner):
 
     def _limit(self, job: Job, own_s: float = 0.0) -> int:
         """`own_s` is what the job has already set aside. While bills are overdue, room is not given back."""
-        budget = self.budget(job.shots)
+        if (budget := self.budget(job.shots)) is None:
+            return 0
         share = 0.0 if self._bills_overdue() else 1 / self.slots()
         return replace(budget, left_s=budget.left_s + own_s).limit(count_rows(job), share)
 
@@ -166,32 +165,43 @@ class HardwareRunner(Runner):
                 await self._update(job.tag, job_id=job_id, state="queued")
             else:
                 limit_s = self._limit(job, record.reserved_seconds)
-                if limit_s < self._accounts.prices.ceiling(rows, shots):
-                    await self._give_up(job, "it is over the budget")
+                if self.backend.billed and limit_s < self._accounts.prices.ceiling(rows, shots):
+                    return await self._collect(job, JobRefusedError("it is over the budget"))
                 await self._update(job.tag, reserved_seconds=limit_s)
-                await self._submit(job)
+                return await self._collect(job, await self._submit(job))
         return await self._collect(job)
 
-    async def _submit(self, job: Job) -> None:
+    async def _submit(self, job: Job) -> JobRefusedError | None:
+        """Returns the refusal, if the job was not taken."""
         limit_s = int(self._accounts.unsettled[job.tag].reserved_seconds)
         try:
             async with self._submitting:
                 expected_s = self.tariff.seconds(count_rows(job), job.shots)
                 job_id = await in_thread(self._hardware.submit, job, limit_s, expected_s)
-        except StalePlanError as error:
-            await self._give_up(job, str(error))
+        except JobRefusedError as refusal:
+            return refusal
         await self._update(job.tag, job_id=job_id, state="queued")
+        return None
 
-    async def _give_up(self, job: Job, why: str) -> NoReturn:
-        await self._update(job.tag, state="unsent", qpu_seconds=0.0)
-        raise JobFailedError(f"job {job.tag} was not sent: {why}")
+    def _failure(self, job: Job, what: str, too_large: bool) -> JobFailedError:
+        failure = JobFailedError(what)
+        if too_large:
+            self._hardware.shrink(len(job.context))
+            self._notices.add("job size", f"Jobs are made smaller, because {what}")
+            failure.mended = True
+        elif not self.backend.billed:
+            self._notices.add("failed job", f"States are measured again, because {what}")
+        return failure
 
-    async def _collect(self, job: Job) -> Outcomes:
+    async def _collect(self, job: Job, refusal: JobRefusedError | None = None) -> Outcomes:
+        if refusal:
+            await self._update(job.tag, state="unsent", qpu_seconds=0.0)
+            raise self._failure(job, f"job {job.tag} was not sent: {refusal}".rstrip("."), refusal.too_large)
         record, pause_s = self._accounts.unsettled[job.tag], FIRST_POLL_S
         while (report := await in_thread(self._hardware.poll, record.job_id, job)).state in ("queued", "running"):
             await self._update(job.tag, state=report.state)
             await asyncio.sleep(pause_s)
-            pause_s = min(1.3 * pause_s, LONGEST_POLL_S)
+            pause_s = min(1.3 * pause_s, self._hardware.longest_poll_s)
         if report.outcomes is not None:
             await self._disk(self._journal.add_outcomes, job.tag, plans.outcomes_to_bytes(report.outcomes))
         if report.usage is None:
@@ -204,7 +214,8 @@ class HardwareRunner(Runner):
                 "nothing. Later jobs are smaller or get more room; a larger --max-qpu-seconds leaves more",
             )
         if report.outcomes is None:
-            raise JobFailedError(f"job {record.job_id} on {self.backend.name} ended {report.state}: {report.detail}")
+            ended = f"job {record.job_id} on {self.backend.name} ended {report.state}: {report.detail}"
+            raise self._failure(job, ended, report.too_large)
         return report.outcomes
 
     def _await_bill(self, tag: str) -> None:
@@ -215,7 +226,7 @@ class HardwareRunner(Runner):
     async def _ask_for_bills(self) -> None:
         while self._awaited:
             await asyncio.sleep(self._pause_s)
-            self._pause_s = min(1.3 * self._pause_s, LONGEST_POLL_S / (5 if self.awaits_bills() else 1))
+            self._pause_s = min(1.3 * self._pause_s, self._hardware.longest_poll_s / (5 if self.awaits_bills() else 1))
             for tag in list(self._awaited)[:_BILLS_PER_POLL]:
                 record, usage = self._accounts.unsettled[tag], None
                 with suppress(QstreamError):  # no event depends on it

@@ -147,7 +147,7 @@ class JobQueue:
             returned = await running
         except JobFailedError as failure:
             for request in requests:
-                self._failures[request] += 1
+                self._failures[request] += not (failure.mended and len(requests) > 1)  # One piece cannot shrink.
                 if self._failures[request] >= MAX_FAILURES_IN_A_ROW:
                     self.stop_submitting(
                         QstreamError(f"{failure}. These states failed in {MAX_FAILURES_IN_A_ROW} jobs in a row")

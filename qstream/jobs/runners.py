@@ -22,7 +22,12 @@ _PIECE_ENTRIES = 20_000
 
 
 class JobFailedError(QstreamError):
-    """A job ended with no outcomes. Its states can go into another."""
+    """A job ended with no outcomes. Its states can go into another.
+
+    A failure is `mended` if later jobs will avoid its cause, so that it does not count towards stopping the run.
+    """
+
+    mended = False
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 from qstream.quantum.backend import Tariff
 
@@ -111,6 +110,8 @@ def _fit(sizes: NDArray[np.float64], seconds: NDArray[np.float64]) -> NDArray[np
     price is either near its usual value or free, and the choice with the highest Bayesian evidence is taken. A large
     excess is thus blamed on the rows: the readout then takes more shots a row, and the next bill settles it.
     """
+    from scipy.optimize import nnls  # It is slow to load, and only bills need it.
+
     noise = 0.3 + 0.04 * seconds  # bills come in whole seconds, and vary
     weighted, surprise = sizes / noise[:, None], (seconds - sizes @ _USUAL) / noise
 

@@ -22,7 +22,7 @@ from qstream.jobs.tariff import DOLLARS_PER_MINUTE, EXPENSIVE_ROW_S, Prices
 from qstream.payload import Layout, open_layout
 from qstream.payload.frames import CHECKSUM_BITS
 from qstream.quantum.backend import Backend
-from qstream.quantum.backends import open_backend
+from qstream.quantum.backends import backend_for
 from qstream.readout.base import Readout
 from qstream.readout.choice import open_readout
 from qstream.readout.scheme import Scheme
@@ -72,7 +72,8 @@ def estimate_run(
         if not 0 <= price_per_minute < math.inf:
             raise InputError(f"--price-per-minute must be 0 or more, not {price_per_minute}")
         check_qubits(settings.qubits)
-        backend = open_backend(settings.backend, settings.qubits, settings.shots, settings.rep_delay)
+        settings.check_backend()
+        backend = backend_for(settings, feed.notices.add)
         readout = open_readout(settings.readout or settings.usual_readout, backend, settings.shots)
         billed = read_bills(bills, backend) if bills else []
         layout = open_layout(settings.payload, geometry, found=search_for_sensors(feed, geometry, settings))

@@ -12,6 +12,8 @@ from qstream.classify import Classifier
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.streams import UnseekableFeed
+from qstream.quantum.backends import calibration_file
+from qstream.quantum.calibration import Calibration
 from qstream.settings import Settings
 from qstream.storage.folder import RunFolder
 
@@ -22,7 +24,7 @@ class Call:
 
     settings: dict[str, Any]
     inputs: dict[str, Any]
-    complete: bool  # whether that is all: an iterable's events and an own classifier's workings are not in it
+    complete: bool  # whether that is all: an iterable's events and the workings of the user's objects are not in it
 
     @classmethod
     def of(cls, settings: Settings, geometry: Geometry | None, feed: Feed, classifier: Classifier) -> "Call":
@@ -30,8 +32,10 @@ class Call:
         fixed = settings.fixed() | {"geometry": geometry and geometry.digest} | classifier.fixed
         if settings.readout not in (None, settings.usual_readout):
             fixed["readout"] = settings.readout
+        if path := calibration_file(settings.backend):
+            fixed["calibration"] = Calibration.load(path).digest
         identified = not isinstance(feed, UnseekableFeed) or feed.identified
-        return cls(fixed, feed.identity(), identified and classifier.repeatable)
+        return cls(fixed, feed.identity(), identified and classifier.repeatable and isinstance(settings.backend, str))
 
     def default_folder(self) -> Path:
         """The same call gets the same folder, and so resumes. One that cannot be told from others gets a new one."""

@@ -1,21 +1,21 @@
 """Opening what a run needs, in the order that refuses a bad call soonest, and closing it again."""
 
-import importlib
 import logging
 import threading
 from contextlib import AsyncExitStack, closing
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 from qstream.analyse.committing import Output
 from qstream.analyse.rescoring import compare_classifier
 from qstream.analyse.resuming import restore_classifier
 from qstream.classify import open_classifier
-from qstream.concurrency import SerialExecutor, in_thread
+from qstream.concurrency import in_thread
 from qstream.errors import QstreamError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.flow.context import StreamContext
+from qstream.notices import Notices
 from qstream.outputs.branch import Branch
 from qstream.outputs.outbox import Outbox, check_publishing
 from qstream.pipeline.assembly import Equipment, assemble
@@ -71,7 +71,7 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
             if folder.stored_events():
                 await in_thread(restore_classifier, classifier, folder)
             await attempt.start_cluster()
-            backend, readout = await _open_machine(attempt, settings)
+            backend, readout = await _open_machine(attempt, settings, hooks.notices)
             layout = await in_thread(attempt.begin, geometry)
             summary = await attempt.stream(layout, Scheme.of(settings, folder.version), stages, show)
         if branch:
@@ -83,11 +83,11 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
         return summary
 
 
-async def _open_machine(attempt: Attempt, settings: Settings) -> tuple[Backend, Readout]:
-    await _lasting_lane()(importlib.import_module, "qiskit")
-    backend, readout = await in_thread(_open_backend, settings, attempt.call.settings["readout"])
+async def _open_machine(attempt: Attempt, settings: Settings, notices: Notices) -> tuple[Backend, Readout]:
+    backend, readout = await in_thread(_open_backend, settings, attempt.call.settings["readout"], notices)
     if isinstance(backend, Hardware):
         attempt.push_async_callback(in_thread, backend.close)
+    if isinstance(backend, Hardware) and backend.billed:
         log.info("Billing %s, for at most %g QPU seconds", backend.instance, settings.max_qpu_seconds)
     return backend, readout
 
@@ -112,15 +112,9 @@ async def _catch_up(
     return outputs
 
 
-@cache
-def _lasting_lane() -> SerialExecutor:
-    """Qiskit's allocator (mimalloc) crashes the process once the thread that loaded it has ended."""
-    return SerialExecutor("imports")
-
-
-def _open_backend(settings: Settings, readout: str) -> tuple[Backend, Readout]:
-    from qstream.quantum.backends import open_backend
+def _open_backend(settings: Settings, readout: str, notices: Notices) -> tuple[Backend, Readout]:
+    from qstream.quantum.backends import backend_for
     from qstream.readout.choice import open_readout
 
-    backend = open_backend(settings.backend, settings.qubits, settings.shots, settings.rep_delay)
+    backend = backend_for(settings, notices.add)
     return backend, open_readout(readout, backend, settings.shots)

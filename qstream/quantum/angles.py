@@ -5,6 +5,7 @@ qubit's preparation, two for each qubit's readout, and the readout's phase. No s
 angle: up to a Pauli, one angle chooses between two gates, and a qubit has three axes.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from itertools import product
 
@@ -12,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qstream.jit import kernel
+from qstream.quantum.backend import Job
+from qstream.quantum.layout import Patch, entries_by_patch, experiment_of
 
 QUARTER_TURN = np.pi / 2
 
@@ -35,6 +38,27 @@ def quarter_turns(
     rows = np.empty((len(context), row_length(qubits)), dtype=np.uint8)
     _fill_rows(qubits, context, np.ascontiguousarray(value, dtype=np.uint16), read_in, *_turn_tables(), rows)
     return rows
+
+
+def experiment_turns(
+    kind: str,
+    qubits: int,
+    context: NDArray[np.integer],
+    value: NDArray[np.integer],
+    read_in: NDArray[np.integer] | None = None,
+) -> NDArray[np.uint8]:
+    """As `quarter_turns`, for either `kind` of state. A basis state has one angle per qubit: a half turn for a 0."""
+    if kind == "basis":
+        return (2 - 2 * (value[:, None] >> np.arange(qubits) & 1)).astype(np.uint8)
+    return quarter_turns(qubits, context, value, read_in)
+
+
+def turns_by_patch(job: Job) -> Iterator[tuple[int, Patch, NDArray[np.intp], NDArray[np.uint8]]]:
+    """Each patch that a `job` uses, with its number, its entries, and a row of quarter turns for each of those."""
+    kind = experiment_of(job).kind
+    for number, patch, entries in entries_by_patch(job):
+        states = job.context[entries], job.value[entries], job.measured_in[entries]
+        yield number, patch, entries, experiment_turns(kind, patch.size, *states)
 
 
 @cache

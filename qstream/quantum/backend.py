@@ -1,23 +1,32 @@
 """What the stream asks of a quantum backend.
 
 A state is a `context` (beta + s * 3^n) and a `value` (z * 2^(n-1) + alpha). An outcome is a measured value.
+An entry is one state in one job, and a row holds one entry on each patch of the chip.
 """
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qstream.errors import QstreamError
+from qstream.settings import is_paid
 from qstream.snapshot import Chip
 
 if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+
     from qstream.quantum.dealer import Dealer
+    from qstream.quantum.device import Device
     from qstream.quantum.health import Survey
 
 Outcomes = NDArray[np.uint16]  # shape (entries, shots)
+_SIZES = re.compile(r"gates|instructions|executions|circuits|experiments|payload|size|memory|entity", re.IGNORECASE)
+_EXCESS = re.compile(r"exceed|too (many|large|big)|(larger|higher|more) than|maximum|at most", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,7 @@ class Job:
     tag: str
     shots: int
     seed: int
-    layout: dict[str, Any]  # the patches in use: enough to run or decode the job after a recalibration
+    layout: dict[str, Any]  # the patches and the experiment: enough to run or decode the job after a recalibration
     context: NDArray[np.int32]
     value: NDArray[np.uint16]
     patch: NDArray[np.int16]  # for each entry, the number of its patch
@@ -41,14 +50,14 @@ class Job:
 
 @dataclass(frozen=True)
 class Tariff:
-    """A job is billed `job_s + rows * (row_s + shots * shot_s)` seconds, where a row holds one entry a patch."""
+    """A job is billed `job_s + rows * (row_s + shots * shot_s)` seconds, where a row has an entry on each patch."""
 
     job_s: float
     row_s: float
     shot_s: float
 
     def seconds(self, rows: float, shots: int) -> float:
-        """What one job costs, with so many rows and so many shots a row."""
+        """What one job costs, with so many rows and so many shots per row."""
         return self.job_s + rows * (self.row_s + shots * self.shot_s)
 
 
@@ -67,6 +76,20 @@ class JobReport:
     outcomes: Outcomes | None = None  # when done
     usage: Usage | None = None  # once the job has ended and the service has settled it
     overran: bool = False  # the service stopped it at its limit
+    too_large: bool = False  # it failed because of its size
+
+
+class JobRefusedError(QstreamError):
+    """A machine has not taken a job, for the reason in the `message`. If it is `too_large`, a smaller one may pass."""
+
+    def __init__(self, message: str, too_large: bool = False) -> None:
+        super().__init__(message)
+        self.too_large = too_large
+
+
+def is_about_size(reason: str) -> bool:
+    """Whether a machine's `reason` for refusing a job says that the job is too large."""
+    return bool(_SIZES.search(reason) and _EXCESS.search(reason))
 
 
 class Backend(ABC):
@@ -75,8 +98,13 @@ class Backend(ABC):
     name: str
     shots: int  # what a vote needs on this device, unless the user has chosen
     tariff: Tariff  # as modelled from the calibration
-    billed = False  # whether its time costs money
+    device: "Device"  # with the calibration that its jobs are planned on
     simulated: bool | None = None  # None where qstream cannot know
+
+    @property
+    def billed(self) -> bool:
+        """Whether qstream sees its bills, and keeps to a budget of QPU seconds."""
+        return is_paid(self.name)
 
     @abstractmethod
     def most_entries(self, shots: int) -> int:
@@ -85,6 +113,14 @@ class Backend(ABC):
     @abstractmethod
     def entries_per_row(self) -> int:
         """How many entries the chip measures at once: one on each healthy patch."""
+
+    @abstractmethod
+    def entries_per_circuit(self) -> int:
+        """How many entries share a circuit: a whole row, unless the user has chosen fewer."""
+
+    @abstractmethod
+    def circuits(self, job: Job) -> Iterator["QuantumCircuit"]:
+        """The circuits of a `job`, with their angles in place, as the machine gets them."""
 
     @abstractmethod
     def dealer(self) -> "Dealer":
@@ -108,19 +144,30 @@ class SimulatedBackend(Backend):
 
 
 class Hardware(Backend):
-    """A paid service. Calls block for a bounded time, may come from several threads, and raise `QstreamError`."""
+    """A machine outside qstream, whose jobs are journalled. The defaults suit one that sends no bills.
 
-    billed, simulated = True, False
-    instance: str  # who is billed, for people; holds no credentials
+    Calls block for a bounded time, may come from several threads, and raise `QstreamError`.
+    """
+
+    instance: str  # who is billed, if anyone is; it holds no credentials
     jobs_in_flight: int
+    longest_poll_s = 15.0  # between two looks at a job
 
     @abstractmethod
+    def shrink(self, entries: int) -> None:
+        """Make later jobs smaller, because one with so many `entries` was too large."""
+
     def unit_seconds(self) -> float | None:
         """The seconds in a resource unit, if the instance's usage has shown it."""
+        return None
 
-    @abstractmethod
     def submit_delay(self) -> float:
         """Seconds until the service's rate limit allows another submission."""
+        return 0.0
+
+    def waiting_for(self, queued: int, running: int) -> str:
+        """Its open jobs, of which so many are `queued` and `running`, in words."""
+        return f"{self.name}: {queued} job(s) queued, {running} running"
 
     @abstractmethod
     def submit(self, job: Job, limit_s: int, expected_s: float) -> str:
@@ -133,6 +180,9 @@ class Hardware(Backend):
 
         Returns:
             The id of the one job with this tag.
+
+        Raises:
+            JobRefusedError: No job was made, and its states may go into another.
         """
 
     @abstractmethod
@@ -143,14 +193,13 @@ class Hardware(Backend):
     def poll(self, job_id: str, job: Job) -> JobReport:
         """Where the `job` with the id `job_id` stands. The outcomes of a finished one are fetched."""
 
-    @abstractmethod
     def usage(self, job_id: str, tag: str) -> Usage | None:
         """The bill of the ended job `job_id` and of its twins by `tag`, or None while that is not settled."""
+        return Usage(0.0)
 
     @abstractmethod
     def cancel(self, job_id: str) -> None:
         """Cancel the job `job_id` and its twins, unless they have ended."""
 
-    @abstractmethod
     def close(self) -> None:
         """Stop taking jobs, leaving the queued ones to run."""

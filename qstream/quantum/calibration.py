@@ -1,101 +1,175 @@
-"""What a Qiskit target says about its gates and their errors."""
+"""A chip's calibration as plain data, and the versioned JSON that holds it. Times are in seconds."""
 
+import hashlib
+import json
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from qiskit import QuantumCircuit
-from qiskit.transpiler import Target
+from qstream.atomic import write_whole
+from qstream.errors import InputError
 
-from qstream.quantum.layout import Patch, StalePlanError
-
-ENTANGLERS = ("cz", "ecr", "cx")
-ONE_QUBIT_GATES = ("rz", "sx", "x", "u1", "u2", "u3")
-DEAD_ERROR = 0.3  # IBM marks a broken gate with error 1; anything near this is as useless
-
-
-def reported_error(target: Target, name: str, qubits: tuple[int, ...]) -> float:
-    """The calibrated error, or 1 where the chip lacks the instruction."""
-    if name not in target or qubits not in target[name]:
-        return 1.0
-    return getattr(target[name][qubits], "error", None) or 0.0
+FORMAT, VERSION = "qstream-calibration", 1
+Place = tuple[int, ...]  # the qubits that a gate acts on
 
 
-def duration(target: Target, name: str, qubits: tuple[int, ...]) -> float:
-    return (getattr(target[name].get(qubits), "duration", None) or 0.0) if name in target else 0.0
+class Qubit(NamedTuple):
+    t1_s: float | None = None
+    t2_s: float | None = None
+    position: tuple[float, float] | None = None  # its column and row in a picture of the chip
 
 
-def coherence_times(target: Target, qubit: int) -> tuple[float, float]:
-    """T1 and T2 in seconds: infinite where they are not reported, and T2 at most the 2 T1 that physics allows."""
-    properties = target.qubit_properties[qubit] if target.qubit_properties else None
-    t1 = getattr(properties, "t1", None) or math.inf
-    return t1, min(getattr(properties, "t2", None) or math.inf, 2 * t1)
+class Gate(NamedTuple):
+    """One instruction in one place. None means that the machine does not report the figure."""
+
+    error: float | None = None
+    duration_s: float | None = None
 
 
-def fault_probability(target: Target, name: str, qubits: tuple[int, ...]) -> float:
-    """The chance of a flipped result after a measurement, or of a Pauli fault after a gate.
+class Timing(NamedTuple):
+    """The grid on which pulses and delays must lie. All but `dt_s` count steps of `dt_s`."""
 
-    A gate's average infidelity e on d levels is a fault probability e (d + 1) / d. As in Aer's device model, a gate is
-    never better than T1 and T2 allow during its time.
-    """
-    error = reported_error(target, name, qubits)
-    if name == "measure":
-        return error
-    seconds, survival = duration(target, name, qubits), 1.0
-    for qubit in qubits:
-        t1, t2 = coherence_times(target, qubit)
-        survival *= (1 + math.exp(-seconds / t1) + 2 * math.exp(-seconds / t2)) / 4
-    return min(max(error * (1 + 0.5 ** len(qubits)), 1 - survival), 1.0)
+    dt_s: float | None = None
+    granularity: int = 1
+    min_length: int = 1
+    pulse_alignment: int = 1
+    acquire_alignment: int = 1
 
 
-def best_entanglers(target: Target) -> dict[tuple[int, int], tuple[str, tuple[int, int]]]:
-    """For each coupled pair (low, high), its best native gate and the direction in which that acts."""
-    gates = [(name, pair) for name in ENTANGLERS if name in target for pair in target[name]]
-    gates.sort(key=lambda gate: (reported_error(target, *gate), gate), reverse=True)
-    return {(min(pair), max(pair)): (name, pair) for name, pair in gates}
+Gates = Mapping[str, Mapping[Place, Gate]]
 
 
-def patch_target(target: Target, patch: Patch) -> Target:
-    """The part of the chip that a patch uses, in the state's own numbering, with one gate on each link."""
-    entanglers = best_entanglers(target)
-    for edge in patch.edges:
-        gate = entanglers.get((min(edge), max(edge)))
-        needed = [gate, *(("measure", (qubit,)) for qubit in edge)] if gate else []
-        if not needed or any(reported_error(target, *instruction) >= DEAD_ERROR for instruction in needed):
-            raise StalePlanError(f"The patch needs the qubits {edge} and a gate between them, but they do not work.")
-    properties = target.qubit_properties and [target.qubit_properties[qubit] for qubit in patch.qubits]
-    part = Target(num_qubits=patch.size, dt=target.dt, qubit_properties=properties)
-    wanted: list[tuple[str, tuple[int, ...]]] = [entanglers[min(edge), max(edge)] for edge in patch.edges]
-    wanted += [(name, (qubit,)) for name in (*ONE_QUBIT_GATES, "measure") if name in target for qubit in patch.qubits]
-    for name in dict.fromkeys(name for name, _ in wanted):
-        places = {tuple(map(patch.qubits.index, on)): target[name][on] for kind, on in wanted if kind == name}
-        part.add_instruction(target.operation_from_name(name), places)
-    return part
+@dataclass(frozen=True)
+class Calibration:
+    """What a machine reports about itself. `gates` also has the instructions "measure" and "delay"."""
+
+    name: str
+    qubits: tuple[Qubit, ...] = field(repr=False)
+    gates: Gates = field(repr=False)
+    timing: Timing = field(default=Timing(), repr=False)
+    rep_delay_s: float | None = None  # the usual pause between shots
+    rep_delay_range_s: tuple[float, float] | None = None  # None if that pause is fixed
+    calibrated_at: str | None = None
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Calibration":
+        """Read the JSON file at `path`. Raises `InputError`, with the place, if it holds no sound calibration."""
+        advice = "Use a calibration that qstream has saved; docs/reference/hardware.md describes the format."
+        try:
+            return cls.from_json(json.loads(Path(path).expanduser().read_bytes()))
+        except OSError as error:
+            raise InputError(f"Cannot read the calibration {path}: {error.strerror}. Check the path.") from None
+        except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
+            raise InputError(f"The calibration {path} is not valid JSON: {error}. {advice}") from None
+        except ValueError as error:
+            raise InputError(f"Cannot use the calibration {path}: {error}. {advice}") from None
+
+    @classmethod
+    def from_json(cls, data: Any) -> "Calibration":
+        """The inverse of `to_json`. Raises `ValueError`, with the place, for anything else in `data`."""
+        if not isinstance(data, dict) or data.get("format") != FORMAT:
+            raise ValueError(f'it lacks "format": "{FORMAT}"')
+        if data.get("version") != VERSION:
+            raise ValueError(f"its version is {data.get('version')!r}, and this qstream reads version {VERSION}")
+        top = _Object(data, "", ("format", "version", *cls.__dataclass_fields__))
+        qubits = tuple(
+            Qubit(item.number("t1_s", above=0), item.number("t2_s", above=0), item.pair("position", -math.inf))
+            for item in top.objects("qubits", Qubit._fields)
+        )
+        gates: dict[str, dict[Place, Gate]] = {}
+        for item in top.objects("gates", ("name", "qubits", *Gate._fields)):
+            places, place = gates.setdefault(item.text("name"), {}), item.place(len(qubits))
+            if place in places:
+                raise ValueError(f"{item.path} repeats an earlier gate in the same place")
+            places[place] = Gate(item.number("error", most=1), item.number("duration_s", most=1))
+        grid = _Object(data.get("timing") or {}, "timing", Timing._fields)
+        steps = (math.ceil(grid.number(name) or 1) for name in Timing._fields[1:])
+        timing = Timing(grid.number("dt_s", above=0), *steps)
+        pause = top.number("rep_delay_s"), top.pair("rep_delay_range_s", 0)
+        when = None if data.get("calibrated_at") is None else top.text("calibrated_at")
+        return cls(top.text("name"), qubits, gates, timing, *pause, when)
+
+    def to_json(self) -> dict[str, Any]:
+        """The calibration as dictionaries and lists."""
+        return json.loads(self.text)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the JSON to `path`, which `--backend sim:PATH` can then simulate."""
+        write_whole(Path(path), self.text.encode())
+
+    @cached_property
+    def text(self) -> str:
+        """The JSON, with a line for each qubit and each gate."""
+        facts = {name: getattr(self, name) for name in ("name", "calibrated_at", "rep_delay_s", "rep_delay_range_s")}
+        head = {"format": FORMAT, "version": VERSION, **facts, "timing": self.timing._asdict()}
+        gates = [
+            {"name": name, "qubits": place, **gate._asdict()}
+            for name, places in self.gates.items()
+            for place, gate in places.items()
+        ]
+        parts = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
+        for key, items in ("qubits", [qubit._asdict() for qubit in self.qubits]), ("gates", gates):
+            parts.append(f'"{key}": [\n  ' + ",\n  ".join(map(json.dumps, items)) + "\n ]")
+        return "{\n " + ",\n ".join(parts) + "\n}\n"
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells calibrations apart, whatever the spacing of their files."""
+        return hashlib.sha256(self.text.encode()).hexdigest()
 
 
-def placed_instructions(circuit: QuantumCircuit) -> Iterator[tuple[str, tuple[int, ...]]]:
-    for instruction in circuit.data:
-        yield instruction.name, tuple(circuit.find_bit(qubit).index for qubit in instruction.qubits)
+def lines(count: int, qubits: int) -> list[Place]:
+    """The edges of `count` separate lines of so many `qubits`."""
+    return [(qubit, qubit + 1) for qubit in range(count * qubits) if (qubit + 1) % qubits]
 
 
-def circuit_seconds(target: Target, circuit: QuantumCircuit) -> float:
-    """The critical path. Some snapshots lack durations, which Qiskit's own estimate refuses."""
-    return _schedule(target, circuit)[0]
+class _Object:
+    """A JSON object at some `path` of a file. It may have only these `keys`, since a misspelt one would pass unseen."""
+
+    def __init__(self, data: Any, path: str, keys: tuple[str, ...]) -> None:
+        if not isinstance(data, dict):
+            raise ValueError(f"{path} must be an object")
+        if unknown := data.keys() - keys:
+            raise ValueError(f"{path or 'it'} has the unknown key {min(unknown)!r}; the keys are {', '.join(keys)}")
+        self.data, self.path = data, path
+
+    def text(self, key: str) -> str:
+        value = self.data.get(key)
+        return self._checked(key, isinstance(value, str) and value != "" and value.isprintable(), "a line of text")
+
+    def number(self, key: str, above: float = -math.inf, most: float = math.inf) -> float | None:
+        if (value := self.data.get(key)) is None:
+            return None
+        wanted = "a number " + ("above 0" if above == 0 else f"from 0 to {most}" if most < math.inf else "from 0 up")
+        return float(self._checked(key, _is_number(value, 0) and above < value <= most, f"{wanted}, or null"))
+
+    def pair(self, key: str, least: float) -> tuple[float, float] | None:
+        if (value := self.data.get(key)) is None:
+            return None
+        sound = isinstance(value, list) and len(value) == 2 and all(_is_number(item, least) for item in value)
+        first, second = self._checked(key, sound, "a list of two numbers, or null")
+        return float(first), float(second)
+
+    def place(self, qubits: int) -> Place:
+        value = self.data.get("qubits")
+        sound = isinstance(value, list) and all(type(qubit) is int and 0 <= qubit < qubits for qubit in value)
+        sound = sound and 1 <= len(set(self.data["qubits"])) == len(self.data["qubits"]) <= 2
+        return tuple(self._checked("qubits", sound, f"a list of one or two different qubits from 0 to {qubits - 1}"))
+
+    def objects(self, key: str, keys: tuple[str, ...]) -> list["_Object"]:
+        items = self._checked(key, isinstance(self.data.get(key), list), "a list")
+        return [_Object(item, f"{key}[{index}]", keys) for index, item in enumerate(items)]
+
+    def _checked(self, key: str, sound: bool, wanted: str) -> Any:
+        if not sound:
+            found = f"not {json.dumps(self.data[key]):.60}" if key in self.data else "and it is missing"
+            raise ValueError(f"{self.path}{'.' if self.path else ''}{key} must be {wanted}, {found}")
+        return self.data[key]
 
 
-def waits(target: Target, circuit: QuantumCircuit) -> list[list[float]]:
-    """For each instruction, the seconds that each of its qubits then waits for its next.
-
-    Every instruction runs as late as possible, so most of the waiting is done in the ground state, before a qubit's
-    first gate. That does no harm, and is left out.
-    """
-    return _schedule(target, circuit)[1]
-
-
-def _schedule(target: Target, circuit: QuantumCircuit) -> tuple[float, list[list[float]]]:
-    ahead, idle = [0.0] * circuit.num_qubits, []  # how long before the end each qubit's next instruction starts
-    for name, qubits in reversed(list(placed_instructions(circuit))):
-        end = max(ahead[qubit] for qubit in qubits)
-        idle.append([end - ahead[qubit] for qubit in qubits])
-        for qubit in qubits:
-            ahead[qubit] = end + duration(target, name, qubits)
-    return max(ahead), idle[::-1]
+def _is_number(value: Any, least: float) -> bool:
+    return type(value) in (int, float) and least <= value and abs(value) < 1e300

@@ -1,21 +1,16 @@
-"""Run the transpiled template for many rows of parameters at once. Workers import no Qiskit for this.
+"""Run the transpiled template for many rows of parameters at once. This needs no Qiskit or Stim.
 
 The circuit is a fixed first part, a layer of one-qubit gates that depend on the row, and a fixed last part. A row's
 noiseless readings follow from carrying the first part's stabilisers through the rest. Each Pauli fault flips some
 bits on top of that. This is exact in distribution for any row of quarter turns, right or wrong.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qstream.jit import kernel
-from qstream.quantum.angles import quarter_turns
-from qstream.quantum.backend import Job, Outcomes
-from qstream.quantum.cliffords import IMAGE, NEGATED
-from qstream.quantum.layout import decode_readings, entries_by_patch
 
 _BITS = 0xFFFF  # of a Pauli string's z, or of its x once shifted
 _MINUS = 2 << 32
@@ -31,19 +26,10 @@ class CliffordProgram:
     columns: NDArray[np.int32]  # [qubit]: where its `products` start, then the columns that it reads, then -1s
     products: NDArray[np.uint8]  # a qubit's steps as one gate, for the turns in its columns as digits in base 4
     outputs: NDArray[np.int64]  # [qubit, Pauli]: the Pauli string that the last part makes of it
-    faults: NDArray[np.int32]  # each is a Pauli string without its sign, and the step before which it strikes
+    image: NDArray[np.uint8]  # [gate, Pauli]: the Pauli that a one-qubit gate makes of it
+    images: NDArray[np.int64]  # [qubit, gate, Pauli]: the signed string that the gate and the last part make of it
+    faults: NDArray[np.int64]  # each is a Pauli string without its sign, and the step before which it strikes
     rates: NDArray[np.float64]  # how often each fault strikes in a shot, as a Poisson mean; twice is never
-
-
-def run_job(programs: Mapping[int, CliffordProgram], job: Job) -> Outcomes:
-    """Measure every entry of a job, given the program of each patch by its number."""
-    outcomes = np.empty((len(job.context), job.shots), dtype=np.uint16)
-    chance = np.random.default_rng(job.seed)
-    for number, patch, entries in entries_by_patch(job):
-        read_in = job.measured_in[entries]
-        rows = quarter_turns(patch.size, job.context[entries], job.value[entries], read_in)
-        outcomes[entries] = decode_readings(patch, read_in, sample(programs[number], rows, job.shots, chance))
-    return outcomes
 
 
 def sample(
@@ -51,12 +37,18 @@ def sample(
 ) -> NDArray[np.uint16]:
     """Readings of shape (rows, shots); bit `i` is classical bit `i`."""
     readings = chance.integers(1 << len(program.outputs), size=(len(rows), shots), dtype=np.uint16)
-    images = program.outputs[:, IMAGE] + NEGATED * _MINUS
-    _constrain(program.stabilisers, program.columns, program.products, images, rows, readings)
+    _constrain(program.stabilisers, program.columns, program.products, program.images, rows, readings)
     faults = np.repeat(program.faults, chance.poisson(program.rates * readings.size), axis=0)
     struck = chance.integers(max(readings.size, 1), size=len(faults))
     np.bitwise_xor.at(readings.reshape(-1), struck, _flips(program, faults, rows, struck // shots))
     return readings
+
+
+def possible(program: CliffordProgram, rows: NDArray[np.uint8], readings: NDArray[np.uint16]) -> NDArray[np.bool_]:
+    """Which of the `readings`, of shape (rows, shots), a chip without noise could have given."""
+    nearest = np.array(readings, order="C")
+    _constrain(program.stabilisers, program.columns, program.products, program.images, rows, nearest)
+    return nearest == readings
 
 
 def fault_distribution(program: CliffordProgram, rows: NDArray[np.uint8]) -> NDArray[np.float64]:
@@ -82,10 +74,10 @@ def walsh_transform(values: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _flips(
-    program: CliffordProgram, faults: NDArray[np.int32], rows: NDArray[np.uint8], row: NDArray[np.int64]
+    program: CliffordProgram, faults: NDArray[np.int64], rows: NDArray[np.uint8], row: NDArray[np.int64]
 ) -> NDArray[np.uint16]:
     flips = np.empty(len(faults), dtype=np.uint16)
-    _carry_faults(program.steps, IMAGE, program.outputs, faults, rows, row, flips)
+    _carry_faults(program.steps, program.image, program.outputs, faults, rows, row, flips)
     return flips
 
 
@@ -161,7 +153,7 @@ def _carry_faults(
     steps: NDArray[np.uint8],
     image: NDArray[np.uint8],
     outputs: NDArray[np.int64],
-    faults: NDArray[np.int32],
+    faults: NDArray[np.int64],
     rows: NDArray[np.uint8],
     row: NDArray[np.int64],
     flips: NDArray[np.uint16],

@@ -12,30 +12,35 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction, ParameterExpression
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.transpiler import Target
 
 from qstream.quantum.angles import QUARTER_TURN
-from qstream.quantum.calibration import coherence_times, fault_probability, placed_instructions, waits
 from qstream.quantum.clifford_runner import CliffordProgram
-from qstream.quantum.cliffords import PAULIS, THEN, clifford_number, exact_tableau, pauli_number
+from qstream.quantum.cliffords import IMAGE, NEGATED, PAULIS, THEN, clifford_number, exact_tableau, pauli_number
+from qstream.quantum.model import ChipModel
+from qstream.quantum.schedule import decay_seconds, placed_instructions
 
 _SIGNLESS = 0xFFFFFFFF
 _ALL_BUT_LOST = 1e-9  # stands for 0 in a logarithm
+_MOST_STRIKES = 10.0  # A fault that strikes more often per shot is a coin toss all the same, and only takes longer.
+_NO_GATES = ("barrier", "delay", "measure")
 
 Placed = list[tuple[str, tuple[int, ...]]]
 Fault = tuple[dict[int, int], float]  # the Pauli on each qubit, and the rate
 
 
-def translate(circuit: QuantumCircuit, noise: Target | None, *, idle_decay: bool = True) -> CliffordProgram:
+def translate(circuit: QuantumCircuit, noise: ChipModel | None, *, idle_decay: bool = True) -> CliffordProgram:
     """Each gate is followed by depolarising noise, waiting qubits decay, and each measurement may flip.
 
     The circuit ends by measuring qubit `i` into bit `i`. `noise` is the calibration, or None for none.
+    Without `idle_decay`, qubits decay only during a hold.
     """
     size, placed = circuit.num_qubits, list(placed_instructions(circuit))
     operations = [instruction.operation for instruction in circuit.data]
     first, layer, last = _split(placed, [operation.is_parameterized() for operation in operations])
-    idle = waits(noise, circuit) if noise and idle_decay else [[] for _ in placed]
-    noisy = [list(_faults_after(noise, *place, wait)) if noise else [] for place, wait in zip(placed, idle)]
+    noisy: list[list[Fault]] = [[] for _ in placed]
+    if noise:
+        decays = decay_seconds(noise, circuit, idle_decay)
+        noisy = [list(_faults_after(noise, *place, seconds)) for place, seconds in zip(placed, decays)]
     rates: dict[tuple[int, int], float] = defaultdict(float)
 
     def carry(part: list[int]) -> tuple[stim.Tableau, list[tuple[int, float]]]:
@@ -44,7 +49,7 @@ def translate(circuit: QuantumCircuit, noise: Target | None, *, idle_decay: bool
         for index in reversed(part):
             images = {q: (0, x := _output(whole, q, 1), z := _output(whole, q, 2), x ^ z) for q in placed[index][1]}
             faults += [(_xor(images[q][p] for q, p in paulis.items()), rate) for paulis, rate in noisy[index]]
-            if placed[index][0] not in ("barrier", "measure"):
+            if placed[index][0] not in _NO_GATES:
                 gate = operations[index]
                 whole.prepend(_tableau(gate.name, tuple(map(float, gate.params))), placed[index][1])
         return whole, faults
@@ -55,7 +60,7 @@ def translate(circuit: QuantumCircuit, noise: Target | None, *, idle_decay: bool
     columns = {parameter: column for column, parameter in enumerate(circuit.parameters)}
     steps = []
     for index in layer:
-        if placed[index][0] != "barrier":
+        if placed[index][0] not in _NO_GATES:
             steps.append([*placed[index][1], *_step(operations[index], columns)])
         for paulis, rate in noisy[index]:
             rates[_xor((p & 1) << 16 + q | p >> 1 << q for q, p in paulis.items()), len(steps)] += rate
@@ -65,17 +70,20 @@ def translate(circuit: QuantumCircuit, noise: Target | None, *, idle_decay: bool
     for string, rate in faults:
         rates[_xor(causes[q] for q in range(size) if string >> 16 + q & 1), len(steps)] += rate
 
-    kept = {fault: rate for fault, rate in rates.items() if fault[0] and rate > 0}
+    kept = {fault: min(rate, _MOST_STRIKES) for fault, rate in rates.items() if fault[0] and rate > 0}
     generators = [str(prepare.z_output(qubit)) for qubit in range(size)]
     alone = [["_" * q + pauli + "_" * (size - 1 - q) for pauli in PAULIS] for q in range(size)]
     read_columns, products = _multiply_out(steps, size)
+    outputs = np.array([[pauli_number(read(stim.PauliString(text))) for text in texts] for texts in alone])
     return CliffordProgram(
         stabilisers=np.array([[*map(PAULIS.index, text[1:]), text[0] == "-"] for text in generators], np.uint8),
         steps=np.array(steps, np.uint8).reshape(-1, 6),
         columns=read_columns,
         products=products,
-        outputs=np.array([[pauli_number(read(stim.PauliString(text))) for text in texts] for texts in alone]),
-        faults=np.array(list(kept), np.int32).reshape(-1, 2),
+        outputs=outputs,
+        image=IMAGE,
+        images=np.ascontiguousarray(outputs[:, IMAGE] + (NEGATED << 33)),
+        faults=np.array(list(kept), np.int64).reshape(-1, 2),
         rates=np.array(list(kept.values())),
     )
 
@@ -111,17 +119,17 @@ def _multiply_out(steps: list[list[int]], size: int) -> tuple[NDArray[np.int32],
     return np.array([head + [-1] * (width - len(head)) for head in heads], np.int32), products
 
 
-def _faults_after(noise: Target, name: str, qubits: tuple[int, ...], idle: list[float]) -> Iterator[Fault]:
+def _faults_after(noise: ChipModel, name: str, qubits: tuple[int, ...], idle: list[float]) -> Iterator[Fault]:
     """An instruction's noise, and that of the waits after it, as Paulis that strike independently at given rates."""
-    if name != "barrier":
+    if name not in ("barrier", "delay"):
         strings = 2 if name == "measure" else 4 ** len(qubits)  # a wrong result is an X
-        survival = 1 - fault_probability(noise, name, qubits) * strings / (strings - 1)
+        survival = 1 - noise.fault_probability(name, qubits) * strings / (strings - 1)
         rate = -math.log(max(survival, _ALL_BUT_LOST)) / strings
         for string in range(1, strings if rate else 0):
             yield {qubit: string >> 2 * place & 3 for place, qubit in enumerate(qubits)}, rate
     for qubit, seconds in zip(qubits, idle):
         if seconds:  # thermal relaxation, twirled: Z shrinks as exp(-t / T1), and X and Y as exp(-t / T2)
-            t1, t2 = coherence_times(noise, qubit)
+            t1, t2 = noise.coherence_times(qubit)
             flip = seconds / (4 * t1)
             yield from (({qubit: 1}, flip), ({qubit: 3}, flip), ({qubit: 2}, seconds / (2 * t2) - flip))
 

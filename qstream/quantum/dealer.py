@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qstream.quantum.backend import Job, Outcomes
 from qstream.quantum.health import Survey
-from qstream.quantum.layout import Patch, read_layout, write_layout
+from qstream.quantum.layout import Experiment, Patch, read_layout, write_layout
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Dealer:
     patches: tuple[Patch, ...]
     healthy: NDArray[np.int16]  # the numbers of those that are not retired
     shots: int  # of each entry, unless a plan names them
+    experiment: Experiment
 
     def plan(
         self,
@@ -54,7 +55,7 @@ class Dealer:
             tag=tag,
             shots=shots or self.shots,
             seed=seed,
-            layout=write_layout(self.chip, {number: self.patches[number] for number in healthy.tolist()}),
+            layout=write_layout(self.chip, {n: self.patches[n] for n in healthy.tolist()}, self.experiment),
             context=np.ascontiguousarray(context, dtype=np.int32),
             value=np.ascontiguousarray(value, dtype=np.uint16),
             patch=healthy[seats],

@@ -1,133 +1,162 @@
-"""A chip as calibrated: its patches, the template transpiled for each, and what running it costs."""
+"""A chip as calibrated: its patches, the template compiled for each, and what running it costs."""
 
-from dataclasses import dataclass
+import json
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit import QuantumCircuit, transpile
-from qiskit.providers import BackendV2
-from qiskit.transpiler import Target
 
 from qstream.errors import InputError
-from qstream.quantum.angles import quarter_turns, row_length
-from qstream.quantum.calibration import best_entanglers, circuit_seconds, patch_target
-from qstream.quantum.clifford_runner import CliffordProgram, fault_distribution
-from qstream.quantum.clifford_translation import translate
+from qstream.quantum.angles import row_length
+from qstream.quantum.calibration import Calibration
+from qstream.quantum.clifford_runner import CliffordProgram
 from qstream.quantum.ibm import limits
-from qstream.quantum.layout import Patch
-from qstream.quantum.template import Readout, build_template
-from qstream.quantum.tiling import choose_patches
+from qstream.quantum.layout import Experiment, Patch
+from qstream.quantum.model import ChipModel
+from qstream.quantum.tiles import Noise, Tiles, cached, load_qiskit
+
+if TYPE_CHECKING:
+    from qiskit.transpiler import Target
+
+    from qstream.quantum.compiling import CompiledPatch
 
 JOB_OVERHEAD_S = 2.0  # IBM's rule of thumb for what every job is billed
-USUAL_REP_DELAY_S = 250e-6
-AVERAGED_CONTEXTS = 24
 
 
-@dataclass(frozen=True)
-class CompiledPatch:
-    target: Target  # the patch's part of the chip
-    circuit: QuantumCircuit  # the template in that part's native gates
-    program: CliffordProgram
-    idle_decay: bool
-    seconds: float
+def snapshot_calibration(name: str) -> Calibration:
+    """The calibration that qiskit-ibm-runtime ships under a `name` such as fake_fez."""
 
+    def read() -> bytes:
+        from qstream.quantum.targets import calibration_of, load_snapshot
 
-def transpile_template(part: Target, patch: Patch, readout: Readout = "tree") -> QuantumCircuit:
-    """The template in the native gates of `part`, a `calibration.patch_target`. No qubit moves."""
-    backwards = {(parent, child) for _, (child, parent) in best_entanglers(part).values()}
-    return transpile(
-        build_template(patch, readout, backwards),
-        target=part,
-        initial_layout=list(range(patch.size)),
-        routing_method="none",
-        optimization_level=1,
-        seed_transpiler=0,
-    )
+        return calibration_of(load_snapshot(name)).text.encode()
+
+    return Calibration.from_json(json.loads(cached(name, "snapshot", read)))
 
 
 class Device:
-    """A chip, tiled with patches for states of one size.
+    """A chip, tiled with patches for states of one size. Once it is in the cache, opening it needs no Qiskit.
 
     Args:
-        backend: An IBM device, or a snapshot of one.
-        qubits: Of each state.
-        noisy: Whether simulations on it have the calibrated errors.
-        idle_decay: Whether those include the decay of waiting qubits.
+        calibration: What the chip reports.
+        qubits: The size of each state.
+        experiment: The kind of the states, and how they are held.
+        noise: What simulations of it include.
         rep_delay: The pause between shots in microseconds, or None for the device's default.
+        patches: The patches to use, if not the best ones for this experiment.
+
+    Attributes:
+        machine: The name of the backend whose outcomes come from outside qstream, if this is its chip.
     """
 
     def __init__(
         self,
-        backend: BackendV2,
+        calibration: Calibration,
         qubits: int,
+        experiment: Experiment = Experiment(),  # noqa: B008
         *,
-        noisy: bool = True,
-        idle_decay: bool = True,
+        noise: Noise = "all",
         rep_delay: float | None = None,
+        patches: Sequence[Patch] | None = None,
     ) -> None:
-        self.name: str = backend.name
-        self.target: Target = backend.target
-        self.qubits = qubits
-        self.noisy, self.idle_decay = noisy, idle_decay
-        configuration = backend.configuration()
-        self.chosen_rep_delay_s = _checked_rep_delay(self.name, configuration, rep_delay)
-        self.patches = choose_patches(self.target, qubits)
-        if not self.patches:
-            raise InputError(
-                f"{self.name} has no {qubits} connected, working qubits (it has {self.target.num_qubits} in all). "
-                "Choose a larger device or fewer --qubits."
-            )
-        self.max_shots: int = getattr(configuration, "max_shots", None) or limits.EXECUTIONS_PER_JOB
-        self.edges = sorted(best_entanglers(self.target))
-        self.positions = _positions(getattr(configuration, "coords", None), self.target.num_qubits)
-        self._compiled: dict[Patch, CompiledPatch] = {}
-        usual = getattr(configuration, "default_rep_delay", None) or USUAL_REP_DELAY_S
+        self.calibration, self.name, self.model = calibration, calibration.name, ChipModel.of(calibration)
+        self.qubits, self.experiment, self.noise, self.rep_delay = qubits, experiment, noise, rep_delay
+        self.machine: str | None = None
+        self.chosen_rep_delay_s = _checked_rep_delay(calibration, rep_delay)
+        facts = calibration.digest, qubits, experiment, noise, patches and list(patches)
+        tiles = Tiles.from_bytes(cached(f"{self.name}_{qubits}", facts, lambda: self._compile(patches).to_bytes()))
+        self._tiles, self.vote_shots = tiles.by_patch, tiles.vote_shots
+        self.patches = list(self._tiles)
+        self._loads = np.array([[*tile.gates.values(), tile.instructions] for tile in self._tiles.values()])
+        self._compiled: dict[tuple[Patch, Experiment], CompiledPatch] = {}
+        usual = calibration.rep_delay_s or limits.USUAL_REP_DELAY_S
         self.rep_delay_s: float = usual if self.chosen_rep_delay_s is None else self.chosen_rep_delay_s
-        self.shot_seconds = self.rep_delay_s + max(self.compiled(patch).seconds for patch in self.patches)
+        self.shot_seconds = self.rep_delay_s + max(tile.seconds for tile in self._tiles.values())
 
-    def compiled(self, patch: Patch) -> CompiledPatch:
-        """Transpiled once. The patch may also be one that an earlier calibration chose."""
-        if patch not in self._compiled:
-            part = patch_target(self.target, patch)
-            circuit = transpile_template(part, patch)
-            program = translate(circuit, part if self.noisy else None, idle_decay=self.idle_decay)
-            self._compiled[patch] = CompiledPatch(
-                part, circuit, program, self.idle_decay, circuit_seconds(part, circuit)
-            )
-        return self._compiled[patch]
+    @property
+    def decays(self) -> bool:
+        """Whether a hold harms its states, as far as the calibration tells."""
+        return self.noise != "none" and any(qubit.t1_s or qubit.t2_s for qubit in self.model.qubits)
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        """The pairs of qubits that a gate couples."""
+        return sorted(self.model.entanglers)
+
+    @property
+    def positions(self) -> list[list[float]]:
+        """The column and row of each qubit in a picture. A chip that does not give them is drawn in rows."""
+        given = [list(qubit.position) for qubit in self.calibration.qubits if qubit.position]
+        count = len(self.calibration.qubits)
+        width = self.qubits * math.ceil(math.sqrt(count) / self.qubits)
+        return given if len(given) == count else [[float(q % width), float(q // width)] for q in range(count)]
+
+    @cached_property
+    def target(self) -> "Target":
+        """The chip as a Qiskit target, in the gates of its model."""
+        load_qiskit()
+        from qstream.quantum.targets import target_of
+
+        return target_of(self.model)
+
+    def compiled(self, patch: Patch, experiment: Experiment | None = None) -> "CompiledPatch":
+        """The circuit on any `patch`, also one that an earlier calibration chose, for this or another `experiment`."""
+        if (key := (patch, experiment or self.experiment)) not in self._compiled:
+            load_qiskit()
+            from qstream.quantum.compiling import compile_patch
+
+            self._compiled[key] = compile_patch(self.model, *key, self.noise)
+        return self._compiled[key]
+
+    def program(self, patch: Patch, experiment: Experiment | None = None) -> CliffordProgram:
+        """What the fast simulator runs on a `patch`, for this or another `experiment`."""
+        tiled = patch in self._tiles and experiment in (None, self.experiment)
+        return self._tiles[patch].program if tiled else self.compiled(patch, experiment).program()
 
     def faults(self, patch: Patch) -> NDArray[np.float64]:
-        """The chance of each pattern of wrong bits in a reading, for a state that is read in its own context.
+        """The chance of each pattern of wrong bits on one of its patches, for a state that is read in its own context.
 
         Contexts differ a little, as the axes of a waiting qubit decay at different rates. This is their average.
 
         Returns:
             Shape (2**qubits,). Bit `i` of the index is qubit `i`, so the first is the chance of a right shot.
         """
-        contexts = np.random.default_rng(0).integers(2 * 3**patch.size, size=AVERAGED_CONTEXTS)
-        rows = quarter_turns(patch.size, contexts, np.zeros_like(contexts))
-        return fault_distribution(self.compiled(patch).program, rows)
+        return self._tiles[patch].faults
 
-    def job_entries(self, shots: int) -> int:
-        """The most entries in one job on the real device. Executions stay in bounds even if only one patch is left."""
-        return min(limits.ANGLES_PER_JOB // row_length(self.qubits), limits.EXECUTIONS_PER_JOB // shots)
+    def job_entries(self, shots: int, retired: NDArray[np.bool_] | None = None) -> int:
+        """The most entries with so many `shots` in a job within IBM's limits, if the `retired` patches stay empty."""
+        loads = self._loads if retired is None else self._loads[~retired]
+        gates = np.array(list(limits.GATES_PER_JOB.values())) // np.maximum(loads[:, :-1].sum(axis=0), 1)
+        rows = int(min(gates.min(), limits.INSTRUCTIONS_PER_QUBIT // loads[:, -1].max()))
+        entries = rows * max(len(loads) - 1, 1)  # Entries that avoid one patch crowd the others, which takes more rows.
+        return max(
+            min(entries, limits.ANGLES_PER_JOB // row_length(self.qubits), limits.EXECUTIONS_PER_JOB // shots), 1
+        )
+
+    def _compile(self, patches: Sequence[Patch] | None) -> Tiles:
+        from qstream.quantum.compiling import compile_tiles
+        from qstream.quantum.tiling import choose_patches
+
+        hold_s = 0.0 if self.noise == "none" else self.experiment.hold_us * 1e-6
+        if not (patches := patches or choose_patches(self.model, self.qubits, hold_s)):
+            raise InputError(
+                f"{self.name} has no {self.qubits} connected, working qubits (it has {len(self.model.qubits)} in all). "
+                "Choose a larger device or fewer --qubits."
+            )
+        return compile_tiles(self.model, patches, self.experiment, self.noise)
 
 
-def _checked_rep_delay(name: str, configuration: object, microseconds: float | None) -> float | None:
-    """In seconds."""
+def _checked_rep_delay(calibration: Calibration, microseconds: float | None) -> float | None:
+    """The pause in seconds."""
     if microseconds is None:
         return None
-    bounds = getattr(configuration, "rep_delay_range", None)
-    if not bounds or not getattr(configuration, "dynamic_reprate_enabled", False):
+    name, bounds = calibration.name, calibration.rep_delay_range_s
+    if not bounds:
         raise InputError(f"--rep-delay is given, but {name} has a fixed pause between shots. Leave the flag out.")
     least, most = (round(seconds * 1e6, 6) for seconds in bounds)
     if not least <= microseconds <= most:
         raise InputError(f"--rep-delay is {microseconds:g}, but {name} takes from {least:g} to {most:g} microseconds.")
-    return float(min(max(microseconds / 1e6, bounds[0]), bounds[1]))  # rounding must not carry it out of range
-
-
-def _positions(coordinates: list[list[float]] | None, qubits: int) -> list[list[float]]:
-    if coordinates and len(coordinates) == qubits:
-        return [[float(column), float(row)] for column, row in coordinates]
-    width = int(np.ceil(np.sqrt(qubits)))
-    return [[float(qubit % width), float(qubit // width)] for qubit in range(qubits)]
+    return float(min(max(microseconds / 1e6, bounds[0]), bounds[1]))  # Rounding must not carry it out of range.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qstream.jit import kernel
 from qstream.quantum.backend import Job, Outcomes
-from qstream.quantum.layout import Patch, count_rows, entries_by_patch, outcome_table
+from qstream.quantum.layout import Patch, count_rows, entries_by_patch, experiment_of, outcome_table
 
 MEMORY = 1000  # entries of a patch after which older evidence has faded to 1/e
 EVIDENCE = 100  # entries, or confirmed shots, of a patch before it is judged
@@ -36,7 +36,8 @@ class Survey:
         count, numbers = len(patches), {patch: number for number, patch in enumerate(patches)}
         shapes: list[tuple[int, ...]] = [(count,), (count,), (count, 2), (count, 2, patches[0].size)]
         survey = cls(count_rows(job), job.shots, *(np.zeros(shape) for shape in shapes))
-        if job.read_in is not None:  # in another context, shots disagree on a healthy patch too
+        # In another context, shots disagree on a healthy patch too. Basis states are no part of a stream.
+        if job.read_in is not None or experiment_of(job).kind != "ghz":
             return survey
         # A retry repeats a state in neighbouring entries. Unrelated neighbours of one context hurt all patches alike.
         pairs = np.flatnonzero((job.context[1:] == job.context[:-1]) & (job.patch[1:] != job.patch[:-1]))

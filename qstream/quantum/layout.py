@@ -1,21 +1,39 @@
 """Where a job's entries sit on the chip, and what the bits measured there mean."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qstream.errors import QstreamError
-from qstream.quantum.backend import Job, Outcomes
+from qstream.errors import InputError, QstreamError
+from qstream.quantum.backend import Job, JobRefusedError, Outcomes
 
-LAYOUT_VERSION = 1
+LAYOUT_VERSION = 2  # Version 1 had no experiment.
+LONGEST_HOLD_US = 100_000_000
 
 
-class StalePlanError(QstreamError):
+class StalePlanError(JobRefusedError):
     """A job was planned for qubits that the device does not offer now. Nothing was submitted: plan its states again."""
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What a circuit does with each state."""
+
+    kind: str = "ghz"  # or "basis": bit `i` of the value is put on qubit `i`, and the context is not used
+    hold_us: float = 0.0  # the wait between preparing and measuring
+    decoupling: str = "none"  # or "xx" or "xy4": the pulses that fill the wait
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("ghz", "basis") or self.decoupling not in ("none", "xx", "xy4"):
+            raise InputError(f"{self} is unknown: the kinds are ghz and basis, and the decouplings none, xx and xy4.")
+        if not 0 <= self.hold_us <= LONGEST_HOLD_US:
+            raise InputError(f"--hold is {self.hold_us:g}, but it must lie from 0 to {LONGEST_HOLD_US:,} microseconds.")
+        if self.decoupling != "none" and not self.hold_us:
+            raise InputError(f"--decoupling {self.decoupling} fills a wait, and there is none: add --hold MICROSECONDS")
 
 
 @dataclass(frozen=True)
@@ -46,21 +64,28 @@ class Patch:
         return [(self.qubits[parent], self.qubits[child]) for parent, child in self.links]
 
 
-def write_layout(chip: str, patches: Mapping[int, Patch]) -> dict[str, Any]:
+def write_layout(chip: str, patches: Mapping[int, Patch], experiment: Experiment) -> dict[str, Any]:
+    """A job's `layout`: the name of the `chip`, its `patches` by number, and the `experiment`."""
     listed = [
         {"number": number, "qubits": list(patch.qubits), "parents": list(patch.parents)}
         for number, patch in patches.items()
     ]
-    return {"version": LAYOUT_VERSION, "chip": chip, "patches": listed}
+    return {"version": LAYOUT_VERSION, "chip": chip, "patches": listed, "experiment": asdict(experiment)}
 
 
 def read_layout(job: Job) -> dict[int, Patch]:
-    if (version := job.layout.get("version")) != LAYOUT_VERSION:
+    """The patches that a `job` was planned on, by number."""
+    if (version := job.layout.get("version")) not in (1, LAYOUT_VERSION):
         raise QstreamError(
-            f"Job {job.tag} has layout version {version}, and this qstream reads version {LAYOUT_VERSION}. "
+            f"Job {job.tag} has layout version {version}, and this qstream reads up to {LAYOUT_VERSION}. "
             "Resume with the qstream that started the run."
         )
     return {item["number"]: Patch(tuple(item["qubits"]), tuple(item["parents"])) for item in job.layout["patches"]}
+
+
+def experiment_of(job: Job) -> Experiment:
+    """What the circuits of a `job` do with its states."""
+    return Experiment(**job.layout.get("experiment", {}))
 
 
 def entries_by_patch(job: Job) -> Iterator[tuple[int, Patch, NDArray[np.intp]]]:
@@ -98,3 +123,23 @@ def outcome_table(parents: tuple[int, ...]) -> NDArray[np.uint16]:
 def decode_readings(patch: Patch, context: NDArray[np.int32], readings: NDArray[np.integer]) -> Outcomes:
     """Turn readings of shape (entries, shots) into values. Nothing about the prepared values enters."""
     return outcome_table(patch.parents)[(context // 3**patch.size)[:, None], readings]
+
+
+def outcomes_of(job: Job, readings: NDArray[np.integer]) -> Outcomes:
+    """The values that a `job`'s raw `readings` stand for. Both have the shape (entries, shots).
+
+    Bit `i` of a reading is the result of `patch.qubits[i]`. Nothing about the prepared values enters.
+    """
+    outcomes = readings.astype(np.uint16)
+    for _, patch, entries in entries_by_patch(job) if experiment_of(job).kind == "ghz" else ():
+        outcomes[entries] = decode_readings(patch, job.measured_in[entries], readings[entries])
+    return outcomes
+
+
+def readings_of(job: Job, outcomes: Outcomes) -> NDArray[np.uint16]:
+    """The raw bits behind a `job`'s `outcomes`: the inverse of `outcomes_of`."""
+    readings = outcomes.copy()
+    for _, patch, entries in entries_by_patch(job) if experiment_of(job).kind == "ghz" else ():
+        inverse = np.argsort(outcome_table(patch.parents), axis=1)
+        readings[entries] = inverse[(job.measured_in[entries] // 3**patch.size)[:, None], outcomes[entries]]
+    return readings

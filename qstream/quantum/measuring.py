@@ -1,20 +1,20 @@
-"""Measure any state in any context, or on one observable, outside the stream."""
+"""Simulate the measurement of any state in any context, or on one observable, outside the stream."""
 
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qstream.codec import check_qubits
 from qstream.codec.parities import checked_indices
+from qstream.codec.sizes import MEASURED_QUBITS, check_qubits
 from qstream.errors import InputError
 from qstream.quantum.angles import quarter_turns
 from qstream.quantum.backend import Outcomes
-from qstream.quantum.calibration import patch_target
 from qstream.quantum.clifford_runner import CliffordProgram, sample
 from qstream.quantum.clifford_translation import translate
-from qstream.quantum.device import Device, transpile_template
-from qstream.quantum.layout import Patch, decode_readings
+from qstream.quantum.compiling import compile_patch
+from qstream.quantum.device import Device
+from qstream.quantum.layout import Experiment, Patch, decode_readings
 from qstream.quantum.template import Readout, build_template
 
 # The paper's qubits 0 to 7 of a Falcon chip, in its order of entangling: 1-2, 2-3, 1-4, 3-5, 4-7, 1-0, 7-6.
@@ -35,9 +35,10 @@ def measure_in_context(
 ) -> Outcomes:
     """The values in the contexts `read_in` to which the states collapse. The arrays broadcast; shots are a last axis.
 
-    Noiseless, unless a `device` is given; then on `patch`, by default its best. `fan_out` picks the paper's readout.
+    The outcomes are always simulated. They have no noise unless `device` is a simulator's; they then have that of its
+    `patch`, by default the best one, and of its hold. `fan_out` picks the paper's readout. `qubits` may be up to 16.
     """
-    check_qubits(qubits)
+    check_qubits(qubits, MEASURED_QUBITS)
     read_in = checked_indices("read_in", read_in, 2 * 3**qubits)
     readings = _read(context, value, read_in, qubits, shots, seed, "fan-out" if fan_out else "tree", device, patch)
     tree = Patch(tuple(range(qubits)), (0,) * (qubits - 1)) if fan_out else _choose_patch(qubits, device, patch)
@@ -57,7 +58,7 @@ def measure_observable(
     patch: Patch | None = None,
 ) -> NDArray[np.int8]:
     """The result, +1 or -1, of one observable on each state. Otherwise like `measure_in_context`."""
-    check_qubits(qubits)
+    check_qubits(qubits, MEASURED_QUBITS)
     observable = checked_indices("observable", observable, 3**qubits)
     readings = _read(context, value, observable, qubits, shots, seed, "observable", device, patch)
     return np.where(np.bitwise_count(readings) & 1, -1, 1).astype(np.int8)
@@ -74,6 +75,11 @@ def _read(
     device: Device | None,
     patch: Patch | None,
 ) -> NDArray[np.uint16]:
+    if device and device.machine:
+        raise InputError(
+            f"This call only simulates, so it cannot measure on {device.machine}. To simulate that chip, call "
+            'device.calibration.save("chip.json") and pass open_backend("sim:chip.json", qubits).device.'
+        )
     if shots < 1:
         raise InputError(f"shots is {shots}, but a measurement takes at least 1.")
     states = checked_indices("context", context, 2 * 3**qubits), checked_indices("value", value, 2**qubits)
@@ -94,7 +100,5 @@ def _choose_patch(qubits: int, device: Device | None, patch: Patch | None) -> Pa
 def _program(patch: Patch, readout: Readout, device: Device | None) -> CliffordProgram:
     if device is None:
         return translate(build_template(patch, readout), None)
-    part = patch_target(device.target, patch)
-    return translate(
-        transpile_template(part, patch, readout), part if device.noisy else None, idle_decay=device.idle_decay
-    )
+    experiment = Experiment("ghz", device.experiment.hold_us, device.experiment.decoupling)
+    return compile_patch(device.model, patch, experiment, device.noise, readout).program()

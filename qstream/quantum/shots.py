@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import bdtrc, comb
+
+from qstream.codec.sizes import QUBITS, span_frames
 
 WRONG_STATES_PER_FRAME = 0.7  # about half of the frames then pass at once; a retry takes few of a frame's states
 MOST_FIRST_SHOTS = 64
@@ -12,12 +13,14 @@ RIVALS = 32  # the likeliest wrong readings; the others hardly ever repeat
 
 
 def states_per_frame(qubits: int) -> float:
-    """The states in a full frame at `qubits` a state. Roughly: the encoder stores some 0.82 bits a qubit."""
-    return 3**qubits / 2 / (0.82 * qubits)
+    """Roughly the states of so many `qubits` that share a checksum. The encoder stores some 0.82 bits per qubit."""
+    return span_frames(min(qubits, QUBITS[-1])) * 3**qubits / 2 / (0.82 * qubits)
 
 
 def wrong_vote_chance(faults: NDArray[np.float64], shots: int) -> float:
     """The chance that a wrong reading wins the vote, by a union bound over the rivals. A tie is lost half the time."""
+    from scipy.special import bdtrc, comb  # A run whose chip is in the cache never loads SciPy.
+
     right = float(faults[0])
     if right >= 1:
         return 0.0

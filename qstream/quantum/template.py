@@ -1,4 +1,4 @@
-"""The one parameterised circuit: prepare a state, a barrier, read it out."""
+"""The one parameterised circuit: prepare a state, hold it, and read it out."""
 
 from collections.abc import Container, Sequence
 from typing import Literal
@@ -25,11 +25,14 @@ def readout_links(patch: Patch, readout: Readout) -> list[tuple[int, int]]:
 
 
 def build_template(
-    patch: Patch, readout: Readout = "tree", backwards: Container[tuple[int, int]] = ()
+    patch: Patch,
+    readout: Readout = "tree",
+    backwards: Container[tuple[int, int]] = (),
+    hold: QuantumCircuit | None = None,
 ) -> QuantumCircuit:
     """The circuit on the state's own qubits, whose parameters are a row of `angles.quarter_turns` in radians.
 
-    `backwards` lists the links whose native gate points from child to parent.
+    `backwards` lists the links whose native gate points from child to parent. `hold` comes between the halves.
     """
     size = patch.size
     angles = ParameterVector("angle", row_length(size))
@@ -38,7 +41,7 @@ def build_template(
     _entangle(circuit, patch.links, backwards)
     circuit.rz(angles[0], 0)
     _prepare(circuit, angles[1 : 2 * size + 1])
-    circuit.barrier()  # the halves are nearly inverse: without it a transpiler would cancel the experiment
+    _wait(circuit, hold)
     _turn_to_context(circuit, angles[2 * size + 1 : -1])
     circuit.rz(angles[-1], 0)
     _entangle(circuit, readout_links(patch, readout), backwards)
@@ -46,6 +49,25 @@ def build_template(
         circuit.h(0)
     circuit.measure(range(size), range(size))
     return circuit
+
+
+def build_basis_template(size: int, hold: QuantumCircuit | None = None) -> QuantumCircuit:
+    """The control experiment on `size` qubits, without entanglement. An angle of 0 sets its qubit, and pi does not."""
+    circuit = QuantumCircuit(size, size)
+    for qubit, angle in enumerate(ParameterVector("angle", size)):
+        circuit.sx(qubit)
+        circuit.rz(angle, qubit)
+        circuit.sx(qubit)
+    _wait(circuit, hold)
+    circuit.measure(range(size), range(size))
+    return circuit
+
+
+def _wait(circuit: QuantumCircuit, hold: QuantumCircuit | None) -> None:
+    circuit.barrier()  # The halves are nearly inverse, so without it a transpiler would cancel the experiment.
+    if hold is not None:
+        circuit.compose(hold, inplace=True)
+        circuit.barrier()
 
 
 def _entangle(circuit: QuantumCircuit, links: list[tuple[int, int]], backwards: Container[tuple[int, int]]) -> None:

@@ -1,17 +1,26 @@
 """What simulators and hardware share: a chip tiled with patches, over which a job's entries are dealt."""
 
-from typing import Any
+import copy
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from qstream import snapshot
+from qstream.codec.sizes import MEASURED_QUBITS, check_qubits
 from qstream.errors import InputError
-from qstream.quantum.backend import Backend, Job, Outcomes, Tariff
+from qstream.quantum.backend import Backend, Hardware, Job, Outcomes, Tariff
+from qstream.quantum.calibration import Calibration
+from qstream.quantum.circuits import Sheet, build_sheets
 from qstream.quantum.dealer import Dealer
 from qstream.quantum.device import JOB_OVERHEAD_S, Device
 from qstream.quantum.health import PatchHealth, Survey
-from qstream.quantum.layout import count_rows
-from qstream.quantum.shots import first_round_shots
+from qstream.quantum.ibm.limits import EXECUTIONS_PER_JOB
+from qstream.quantum.layout import Experiment, count_rows
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
 
 
 class TiledBackend(Backend):
@@ -23,19 +32,42 @@ class TiledBackend(Backend):
         shots: For a vote. With None, the calibration decides.
     """
 
+    side_by_side: int | None = None  # the most patches in one circuit, if that is not all of them
+
     def __init__(self, name: str, device: Device, shots: int | None) -> None:
-        if shots is not None and not 1 <= shots <= device.max_shots:
-            raise InputError(f"--shots is {shots}, but {device.name} takes from 1 to {device.max_shots}.")
-        self.name = name
-        self.device = device
-        self.tariff = Tariff(JOB_OVERHEAD_S, 0.0, device.shot_seconds)
-        self.faults = [device.faults(patch) for patch in device.patches]
-        self.health = PatchHealth(device.patches, self.faults)
-        self.shots = shots or first_round_shots(self.faults, device.qubits)
+        if shots is not None and not 1 <= shots <= EXECUTIONS_PER_JOB:
+            raise InputError(f"--shots is {shots}, but it must lie from 1 to {EXECUTIONS_PER_JOB:,}.")
+        self.name, self._chosen_shots, self._largest_job = name, shots, sys.maxsize
+        self._use(device)
+
+    def variant(self, experiment: Experiment, qubits: int | None = None) -> Self:
+        """The same machine, over the same connection, for another `experiment` or states of other `qubits`.
+
+        At the same size it keeps the patches, so that experiments can be compared patch by patch.
+        """
+        device, other = self.device, copy.copy(self)
+        check_qubits(qubits := qubits or device.qubits, MEASURED_QUBITS)
+        same = qubits == device.qubits
+        calibration, patches = (device.calibration, device.patches) if same else (self.calibration_for(qubits), None)
+        other._use(
+            Device(calibration, qubits, experiment, noise=device.noise, rep_delay=device.rep_delay, patches=patches)
+        )
+        return other
+
+    def calibration_for(self, qubits: int) -> Calibration:
+        """The calibration to tile with states of so many `qubits`. Only a machine without a layout has several."""
+        return self.device.calibration
+
+    def sheets(self, job: Job) -> list[Sheet]:
+        """The templates of a `job` and their rows of angles, from which its `circuits` are made."""
+        return build_sheets(self.device, job, self.side_by_side)
+
+    def circuits(self, job: Job) -> Iterator["QuantumCircuit"]:
+        return (circuit for sheet in self.sheets(job) for circuit in sheet.circuits())
 
     def dealer(self) -> Dealer:
         healthy = np.flatnonzero(~self.health.retired).astype(np.int16)
-        return Dealer(self.device.name, tuple(self.device.patches), healthy, self.shots)
+        return Dealer(self.device.name, tuple(self.device.patches), healthy, self.shots, self.device.experiment)
 
     def take_in(self, survey: Survey) -> None:
         self.health.take_in(survey)
@@ -49,10 +81,21 @@ class TiledBackend(Backend):
         self.take_in(self.dealer().survey(job, outcomes))
 
     def most_entries(self, shots: int) -> int:
-        return self.device.job_entries(shots)
+        return min(self.job_limit(shots), self._largest_job)
+
+    def job_limit(self, shots: int) -> int:
+        """The most entries, with so many `shots` each, that the machine is documented to take in one job."""
+        return self.device.job_entries(shots, self.health.retired)
+
+    def shrink(self, entries: int) -> None:
+        """As `Hardware.shrink`."""
+        self._largest_job = min(self._largest_job, max(entries // 2, 1))
 
     def entries_per_row(self) -> int:
         return int((~self.health.retired).sum())
+
+    def entries_per_circuit(self) -> int:
+        return min(self.side_by_side or sys.maxsize, self.entries_per_row())
 
     def modelled_seconds(self, job: Job) -> float:
         """The QPU time that the device would bill for the `job`, its overhead included."""
@@ -73,3 +116,11 @@ class TiledBackend(Backend):
         ]
         edges = [list(edge) for edge in self.device.edges]
         return snapshot.Chip(name=self.device.name, positions=self.device.positions, edges=edges, patches=patches)
+
+    def _use(self, device: Device) -> None:
+        if isinstance(self, Hardware):
+            device.machine = self.name
+        self.device, self.tariff = device, Tariff(JOB_OVERHEAD_S, 0.0, device.shot_seconds)
+        self.faults = [device.faults(patch) for patch in device.patches]
+        self.health = PatchHealth(device.patches, self.faults)
+        self.shots = self._chosen_shots or device.vote_shots

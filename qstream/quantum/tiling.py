@@ -9,10 +9,9 @@ import random
 from statistics import median
 
 import rustworkx
-from qiskit.transpiler import Target
 
-from qstream.quantum.calibration import DEAD_ERROR, best_entanglers, fault_probability
 from qstream.quantum.layout import Patch
+from qstream.quantum.model import DEAD_ERROR, ChipModel
 
 FORESTS = 48
 PULSES_PER_QUBIT = 7  # sx gates in the transpiled template, roughly
@@ -23,9 +22,12 @@ Edge = tuple[int, int]
 Forest = dict[int, list[int]]
 
 
-def choose_patches(target: Target, size: int) -> list[Patch]:
-    """Disjoint patches of `size` qubits, best first; none if the working qubits hold no such tree."""
-    qubit_costs, edge_costs = _costs(target)
+def choose_patches(model: ChipModel, size: int, hold_s: float = 0.0) -> list[Patch]:
+    """Disjoint patches of `size` qubits, best first; none if the working qubits hold no such tree.
+
+    If states are held for `hold_s` seconds, qubits that decay fast count as worse.
+    """
+    qubit_costs, edge_costs = _costs(model, hold_s)
     if not edge_costs:
         return []
     typical = size * median(qubit_costs.values()) + (size - 1) * median(edge_costs.values())
@@ -36,7 +38,7 @@ def choose_patches(target: Target, size: int) -> list[Patch]:
         return sum(qubit_costs[qubit] for qubit in qubits) + sum(edge_costs[edge] for edge in tree)
 
     chance = random.Random(0)  # the same calibration always gives the same patches
-    forests = [_spanning_forest(target.num_qubits, edge_costs, chance) for _ in range(FORESTS)]
+    forests = [_spanning_forest(len(model.qubits), edge_costs, chance) for _ in range(FORESTS)]
     for lenience in (1, 2, 4):
         packings = (_pack(forest, size, lenience * worth, qubit_costs, edge_costs) for forest in forests)
         _, edges = max(packings)
@@ -63,16 +65,18 @@ def root_tree(edges: list[Edge]) -> Patch:
     return Patch(qubits, tuple(qubits.index(parent) for _, parent, _ in gates))
 
 
-def _costs(target: Target) -> tuple[dict[int, float], dict[Edge, float]]:
+def _costs(model: ChipModel, hold_s: float) -> tuple[dict[int, float], dict[Edge, float]]:
     """Minus the logarithm of the chance of no fault, for each working qubit and edge."""
 
     def cost(name: str, qubits: tuple[int, ...]) -> float:
-        fault = fault_probability(target, name, qubits)
+        fault = model.fault_probability(name, qubits)
         return -math.log1p(-fault) if fault < DEAD_ERROR else math.inf
 
-    pulse = "sx" if "sx" in target else "u2"
-    qubits = {q: cost("measure", (q,)) + PULSES_PER_QUBIT * cost(pulse, (q,)) for q in range(target.num_qubits)}
-    edges = {edge: 2 * cost(*gate) for edge, gate in sorted(best_entanglers(target).items())}
+    qubits = {
+        q: cost("measure", (q,)) + PULSES_PER_QUBIT * cost(model.pulse, (q,)) - math.log(model.survival(q, hold_s))
+        for q in range(len(model.qubits))
+    }
+    edges = {edge: 2 * cost(*gate) for edge, gate in sorted(model.entanglers.items())}
     return (
         {qubit: cost for qubit, cost in qubits.items() if cost < math.inf},
         {(a, b): cost for (a, b), cost in edges.items() if cost + qubits[a] + qubits[b] < math.inf},

@@ -38,7 +38,7 @@ def run_experiment(settings: Settings, events: int, paper_events: int, workers: 
     """
     if events < FEWEST_EVENTS or paper_events < 1:
         raise InputError(f"the experiment needs --events {FEWEST_EVENTS} or more, and --paper-events 1 or more")
-    if settings.paid:
+    if not settings.own_simulator:
         raise InputError("reproduce runs on simulators only: choose --backend sim, sim:fake_NAME or aer:fake_NAME")
     backend = open_backend(settings.backend, QUBITS)
     assert isinstance(backend, SimulatedBackend)

@@ -43,7 +43,7 @@ def test_released_names_keep_their_import_paths(module):
 
 def test_every_setting_is_a_flag_and_a_documented_keyword():
     names = {setting.name for setting in fields(Settings)}
-    assert names == {"kafka"}.union(*SECTIONS.values())
+    assert names == {"kafka", "sampler"}.union(*SECTIONS.values())
     assert names - {"event"} < inspect.signature(qstream.run).parameters.keys()
     for call in (qstream.run, qstream.replay, qstream.estimate, qstream.simulate):
         for name, parameter in inspect.signature(call).parameters.items():

@@ -4,15 +4,14 @@ from functools import cache
 
 import numpy as np
 
-from qstream.quantum.backends import load_snapshot
-from qstream.quantum.device import Device
+from qstream.quantum.device import Device, snapshot_calibration
 from qstream.quantum.simulators import StimSimulator
 from qstream.readout.tally import MAX_ROUNDS, Tally
 
 
 @cache
 def device(name="fake_fez", qubits=8, noisy=True):
-    return Device(load_snapshot(name), qubits, noisy=noisy)
+    return Device(snapshot_calibration(name), qubits, noise="all" if noisy else "none")
 
 
 def simulator(name="fake_fez", qubits=8, noisy=True, shots=None):

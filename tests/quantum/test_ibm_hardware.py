@@ -334,7 +334,7 @@ def test_cancelling_takes_the_twins_too_and_may_be_repeated(server, hardware, jo
 
 
 def test_least_busy_and_unknown_devices(server):
-    assert open_backend("ibm:least-busy", 8).name == "ibm:ibm_hanoi"
+    assert open_backend("ibm:least-busy", 8).name == "ibm:ibm_fez"
     with pytest.raises(InputError, match="ibm_cairo, ibm_fez, ibm_hanoi"):
         open_backend("ibm:fez", 8)
 
@@ -369,8 +369,8 @@ def test_an_outage_at_login_is_not_blamed_on_the_token(server, impatient):
 def test_a_request_that_hangs_at_login_is_repeated_and_does_not_block_the_exit(server):
     server.fail("devices", "hang")
     script = (
-        "from qstream.quantum.ibm import hardware, limits; limits.OPENING_S = 2; limits.PATIENCE_S = 60;"
-        "print(hardware.IbmHardware('ibm_hanoi', 8, None).name)"
+        "from qstream.quantum.ibm import limits; limits.OPENING_S = 2; limits.PATIENCE_S = 60;"
+        "from qstream.quantum.backends import open_backend; print(open_backend('ibm:ibm_hanoi', 8).name)"
     )
     done = subprocess.run([sys.executable, "-c", script], env=server.env, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stdout) == (0, "ibm:ibm_hanoi\n"), done.stderr

@@ -9,9 +9,8 @@ from qstream.codec import votes
 from qstream.codec.parities import digits
 from qstream.errors import InputError, QstreamError
 from qstream.quantum.angles import QUARTER_TURN, quarter_turns
-from qstream.quantum.calibration import patch_target
-from qstream.quantum.device import transpile_template
-from qstream.quantum.layout import Patch
+from qstream.quantum.compiling import compile_patch
+from qstream.quantum.layout import Experiment, Patch
 from qstream.quantum.measuring import PAPER_PATCH, measure_in_context, measure_observable
 from qstream.quantum.template import build_template, readout_links
 from tests.quantum.chips import device, random_states, two_qubit_layers
@@ -87,7 +86,7 @@ def test_the_fan_out_is_a_cx_from_the_root_to_every_qubit():
 
 @pytest.mark.parametrize(("readout", "gates", "layers"), [("fan-out", 18, 4 + 6), ("tree", 14, 4 + 4)])
 def test_the_papers_qubits_on_a_falcon(readout, gates, layers):
-    circuit = transpile_template(patch_target(device("fake_hanoi").target, PAPER_PATCH), PAPER_PATCH, readout)
+    circuit = compile_patch(device("fake_hanoi").model, PAPER_PATCH, Experiment(), "all", readout).circuit
     assert (circuit.count_ops()["cx"], two_qubit_layers(circuit)) == (gates, layers)
 
 

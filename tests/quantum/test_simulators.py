@@ -14,7 +14,7 @@ from qstream.quantum.simulators import AerSimulator
 from tests.quantum.chips import device, random_job, random_states, right_share, simulator
 
 
-@pytest.mark.parametrize("qubits", [4, 6, 8, 10, 12])
+@pytest.mark.parametrize("qubits", [4, 6, 8, 10, 12, 14, 16])
 def test_ideal_shots_all_return_the_value(qubits):
     backend = simulator("fake_hanoi", qubits, noisy=False, shots=3)
     job = random_job(backend, 3000)
@@ -77,7 +77,6 @@ def test_idle_decay_costs_right_shots_unless_it_is_left_out():
     assert decaying.device.patches == still.device.patches
     for patch in still.device.patches:
         assert 0.8 < decaying.device.faults(patch)[0] / still.device.faults(patch)[0] < 0.98
-        assert not still.device.compiled(patch).idle_decay
 
 
 @pytest.mark.parametrize("microseconds", [0, 100, 500])
@@ -92,8 +91,8 @@ def test_a_stored_layout_runs_after_the_patches_have_changed():
     recalibrated = simulator("fake_kolkata", noisy=False)
     assert recalibrated.device.patches != device("fake_hanoi").patches
     assert right_share(job, recalibrated.task(job)()) == 1
-    with pytest.raises(QstreamError, match="layout version 2"):
-        recalibrated.task(dataclasses.replace(job, layout={"version": 2}))
+    with pytest.raises(QstreamError, match="layout version 3"):
+        recalibrated.task(dataclasses.replace(job, layout={"version": 3}))
 
 
 @pytest.mark.parametrize("count", [0, 1, 10, 1700])

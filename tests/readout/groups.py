@@ -1,16 +1,16 @@
 """Real groups of frames, and chips that are worse than their calibration."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qstream.codec import span_frames
 from qstream.payload.frames import cut_spans
-from qstream.quantum import clifford_runner
-from qstream.quantum.layout import outcome_table
-from qstream.quantum.simulators import StimSimulator
+from qstream.quantum.clifford_runner import sample
+from qstream.quantum.layout import Experiment, outcome_table
+from qstream.quantum.simulators import StimSimulator, run_job
 from qstream.readout.offline import read_states
 from qstream.readout.scheme import Scheme
 from tests.quantum.chips import device
@@ -34,9 +34,9 @@ class Chip(StimSimulator):
         self.worse, self.spoil, self.jobs = 1, None, 0
 
     def task(self, job):
-        programs = (self.device.compiled(patch).program for patch in self.device.patches)
-        worse = {number: replace(item, rates=self.worse * item.rates) for number, item in enumerate(programs)}
-        outcomes = clifford_runner.run_job(worse, job)
+        programs = {patch: self.device.program(patch) for patch in self.device.patches}
+        worse = {patch: replace(item, rates=self.worse * item.rates) for patch, item in programs.items()}
+        outcomes = run_job({(patch, Experiment()): partial(sample, item) for patch, item in worse.items()}, job)
         if self.spoil:
             self.spoil(self, job, outcomes)
         self.observe(replace(job, value=None), outcomes)

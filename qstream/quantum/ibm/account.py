@@ -1,5 +1,6 @@
 """Log in, pick the device, and know who pays."""
 
+import logging
 import os
 from typing import Any
 
@@ -35,6 +36,9 @@ class Account:
         for client in (self.client, *self.other_clients):
             for scheme in ("http://", "https://"):
                 client._session.mount(scheme, SingleTryAdapter())
+        listing = self.transport.call("list the devices", self.client.list_backends)
+        mock = any(item.get("class") == "mock" for item in listing if item["name"] == self.backend.name)
+        self.simulated = mock or bool(getattr(self.backend.configuration(), "simulator", False))
         crn = self.backend._instance
         details = next((item for item in self.service.instances() if item["crn"] == crn), None)
         self.instance: str = f"{details['name']} ({details['plan']} plan, {crn})" if details else crn
@@ -75,7 +79,7 @@ class Account:
         self.transport.secrets.add(service.active_account()["token"])
         try:
             least_busy = device_name == "least-busy"
-            backend = service.least_busy(min_num_qubits=qubits) if least_busy else service.backend(device_name)
+            backend = _least_busy(service, qubits) if least_busy else service.backend(device_name)
         except QiskitBackendNotFoundError:
             names = sorted(backend.name for backend in service.backends())
             if device_name in names:
@@ -86,3 +90,28 @@ class Account:
             ) from None
         backend.target  # noqa: B018  (fetched on first use, which must fall inside the time limit)
         return service, backend
+
+
+def _least_busy(service: Any, qubits: int) -> Any:
+    """The shortest queue among the cheap devices. A state costs the pause between shots over the states per shot."""
+    costs = {
+        device.name: (getattr(device.configuration(), "default_rep_delay", None) or limits.USUAL_REP_DELAY_S)
+        / (device.num_qubits // qubits)
+        for device in service.backends(min_num_qubits=qubits)
+        if not getattr(device.configuration(), "simulator", False)
+    }
+    ratios = {name: cost / min(costs.values()) for name, cost in sorted(costs.items())}
+    cheap = [name for name, ratio in ratios.items() if ratio <= limits.MOST_COST_RATIO]
+    others = ", ".join(f"{name} ({ratio:.0f} times)" for name, ratio in ratios.items() if name not in cheap)
+    try:
+        chosen = service.least_busy(min_num_qubits=qubits, filters=lambda device: device.name in cheap)
+    except QiskitBackendNotFoundError:
+        if not others:
+            raise
+        raise QstreamError(
+            f"--backend ibm:least-busy finds none of {', '.join(cheap)} online, and a state costs more on {others}. "
+            "Try again later, or name a device with --backend ibm:NAME."
+        ) from None
+    if others:
+        logging.getLogger("qstream").info("least-busy chose %s. A state costs more on %s", chosen.name, others)
+    return chosen

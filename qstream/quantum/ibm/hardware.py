@@ -4,21 +4,24 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from qiskit_ibm_runtime import Sampler
+from qiskit_ibm_runtime.utils import validate_isa_circuits
 
 from qstream.errors import QstreamError
-from qstream.quantum.backend import Hardware, Job, JobReport, Outcomes, Usage
+from qstream.quantum.backend import Hardware, Job, JobRefusedError, JobReport, Outcomes, Usage, is_about_size
+from qstream.quantum.circuits import Sheet, build_sheets
 from qstream.quantum.device import Device
 from qstream.quantum.ibm import limits
 from qstream.quantum.ibm.account import Account
 from qstream.quantum.ibm.batches import Batches
 from qstream.quantum.ibm.ledger import RemoteJob, ServiceJobs
-from qstream.quantum.ibm.pubs import build_pub, read_outcomes
+from qstream.quantum.ibm.pubs import read_outcomes
 from qstream.quantum.ibm.transport import Pauses, ServiceError
+from qstream.quantum.targets import calibration_of
 from qstream.quantum.tiled import TiledBackend
 
 UNANSWERED_SUBMISSIONS = 3  # each could yet turn into a twin
@@ -26,19 +29,24 @@ REMEMBERED_SUBMISSIONS = 64
 
 
 class IbmHardware(TiledBackend, Hardware):
+    """Logs in to the device with this `device_name`, which `tile` then covers with states of so many `qubits`."""
+
     jobs_in_flight = limits.JOBS_IN_FLIGHT
 
-    def __init__(self, device_name: str, qubits: int, shots: int | None, rep_delay: float | None = None) -> None:
+    def __init__(self, device_name: str, qubits: int, shots: int | None, tile: Callable[..., Device]) -> None:
         self._account = Account(device_name, qubits)
-        device = Device(self._account.backend, qubits, rep_delay=rep_delay)
+        device = tile(calibration_of(self._account.backend))
         super().__init__(f"ibm:{device.name}", device, shots)
-        self.instance = self._account.instance
+        self.instance, self.simulated = self._account.instance, self._account.simulated
         self._transport = self._account.transport
         self._ledger, self._batches = ServiceJobs(self._account), Batches(self._account)
         self._submitting = threading.Lock()
         self._submitted: dict[str, str] = {}  # the listing may lag behind
         self._submission_times: deque[float] = deque(maxlen=limits.SUBMISSIONS_PER_WINDOW)
         self._usage_checked = -math.inf
+
+    def sheets(self, job: Job) -> list[Sheet]:
+        return build_sheets(self.device, job, one_register=False)
 
     def unit_seconds(self) -> float | None:
         return self._account.unit_seconds
@@ -75,7 +83,8 @@ class IbmHardware(TiledBackend, Hardware):
         if kept.ran_too_long:
             return JobReport("failed", "it ran past the seconds reserved for it", usage=usage, overran=True)
         self._batches.note_failure(kept)
-        return JobReport(kept.state, kept.reason or "the service gave no reason", usage=usage)
+        too_large = kept.code in limits.TOO_LARGE_CODES or is_about_size(kept.reason)
+        return JobReport(kept.state, kept.reason or "the service gave no reason", usage=usage, too_large=too_large)
 
     def usage(self, job_id: str, tag: str) -> Usage | None:
         return self._usage(self._twins(job_id, tag))
@@ -104,7 +113,9 @@ class IbmHardware(TiledBackend, Hardware):
         return None if usage == Usage(None) else usage
 
     def _create(self, job: Job, limit_s: int, expected_s: float) -> str:
-        pub = build_pub(self.device, job)
+        (sheet,) = self.sheets(job)
+        validate_isa_circuits([sheet.template], self._account.backend.target)  # The Sampler does not.
+        pub = sheet.template, sheet.angles, job.shots
         options = {
             "max_execution_time": min(limit_s, limits.LONGEST_JOB_S),
             "environment": {"job_tags": [job.tag]},
@@ -124,6 +135,8 @@ class IbmHardware(TiledBackend, Hardware):
                         return job_id
                     if (unanswered := unanswered + 1) == UNANSWERED_SUBMISSIONS:
                         raise pauses.failure(error) from None
+                elif error.status == 413 or (not error.transient and is_about_size(str(error))):
+                    raise JobRefusedError(f"IBM Quantum refused it: {error}", too_large=True) from None
                 elif error.transient or not self._batches.note_refusal(mode):
                     pauses.after(error)
         raise QstreamError(f"Job {job.tag} was not submitted, because the backend is closed.")

@@ -26,6 +26,7 @@ class RemoteJob:
     id: str
     state: State
     reason: str
+    code: int | None  # the service's number for the reason
     ran_too_long: bool
     created: str
     tags: tuple[str, ...]
@@ -88,8 +89,12 @@ class ServiceJobs:
         usage = metrics.get("usage") or {}
         if usage.get("status", "pending") == "pending":
             return Usage(None)
-        amounts = usage.get("qpu_charge_time_seconds"), usage.get("value")
-        return Usage(*(None if amount is None else float(amount) for amount in amounts))
+        seconds = usage.get("qpu_charge_time_seconds")
+        # That field is to be removed. The details name the seconds behind each sum of resource units.
+        parts: list[Any] = [(item.get("metric") or {}).get("value") for item in usage.get("details") or ()]
+        if seconds is None and parts and None not in parts:
+            seconds = sum(map(float, parts))
+        return Usage(*(None if amount is None else float(amount) for amount in (seconds, usage.get("value"))))
 
     def result(self, job: RemoteJob) -> PrimitiveResult | None:
         """None if the service's answer is empty or cannot be decoded."""
@@ -122,11 +127,13 @@ class ServiceJobs:
     def _parse(self, client: Any, item: dict[str, Any]) -> RemoteJob:
         state = item["state"]
         status, _, note = state["status"].lower().partition(" - ")
+        code = state.get("reason_code") or state.get("reasonCode")
         return RemoteJob(
             id=item["id"],
             state=_STATES.get(status, "queued"),
             reason=self._transport.scrub(state.get("reason") or note),
-            ran_too_long=note == "ran too long" or _RAN_TOO_LONG in (state.get("reason_code"), state.get("reasonCode")),
+            code=code,
+            ran_too_long=note == "ran too long" or code == _RAN_TOO_LONG,
             created=str(item.get("created", "")),
             tags=tuple(item.get("tags") or ()),
             batch=item.get("session_id"),

@@ -2,10 +2,25 @@
 
 EXECUTIONS_PER_JOB = 10_000_000
 ANGLES_PER_JOB = 12_000_000  # 96 MB in memory and some 6 MB as sent; uploads beyond some 30 MB are reported to fail
+# IBM gives these limits both "per circuit" and "per job", so a whole job keeps to them.
+GATES_PER_JOB = {"rz": 30_000_000, "sx": 20_000_000, "two-qubit": 5_000_000}
+INSTRUCTIONS_PER_QUBIT = 26_800_000  # of the control system, in a job
+INSTRUCTIONS_PER_START = 50  # for setting a qubit to 0 at the start of a row
+# For each instruction: the limit that it counts against, and the control instructions that it takes on each qubit.
+GATE_KINDS = {
+    **dict.fromkeys(("rz", "u1"), ("rz", 1)),
+    **dict.fromkeys(("sx", "x", "u2", "u3"), ("sx", 2)),
+    **dict.fromkeys(("cz", "cx", "ecr"), ("two-qubit", 5)),
+    "delay": ("", 1),
+    "measure": ("", 10),
+}
+TOO_LARGE_CODES = (1520, 5302)  # The job has too many executions, or its result is too large.
 SUBMISSIONS_PER_WINDOW = 5
 SUBMISSION_WINDOW_S = 60.0
 JOBS_IN_FLIGHT = 3
 LONGEST_JOB_S = 10_800
+MOST_COST_RATIO = 2.0  # `least-busy` passes over a chip whose states cost more times as much as the cheapest one's.
+USUAL_REP_DELAY_S = 250e-6
 USUAL_UNIT_S = 60.0  # in a resource unit: users report that a limit of 600 s is one of 10 units
 
 SILENCE_S = 30.0  # on one connection

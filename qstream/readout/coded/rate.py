@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import entr
 
 from qstream.quantum.backend import Tariff
 from qstream.quantum.clifford_runner import walsh_transform
@@ -58,12 +57,12 @@ class Rates:
         for index in range(len(SHOTS)):
             power = np.maximum(power * alike, 1e-30)
             bound[index] = np.log2(1 + power.sum(axis=1)).mean()
-        entropy = entr(faults).sum() / np.log(2) / patches
+        entropy = _entropy_terms(faults).sum() / np.log(2) / patches
         doubt = bound * max(entropy / max(bound[0], 1e-30), 1 / 3)
         doubt[0] = max(entropy, 0)
         qubits = patterns.bit_length() - 1
         flips = np.minimum(faults @ (np.arange(patterns)[:, None] >> np.arange(qubits) & 1), 1)
-        excess = (entr(flips) + entr(1 - flips)).sum() / np.log(2) / patches / max(entropy, 1e-30)
+        excess = (_entropy_terms(flips) + _entropy_terms(1 - flips)).sum() / np.log(2) / patches / max(entropy, 1e-30)
         root_gap = max(np.interp(excess, *ROOT_GAP_BY_EXCESS) * min(qubits / 8, 1) ** 0.5, ROOT_GAP_BY_EXCESS[1][-1])
         return cls(qubits, patches, margin * doubt, np.minimum(margin * WRONG_PER_BIT * bound, 1), float(root_gap))
 
@@ -119,6 +118,11 @@ class Rates:
     def _parity_share(self, shots: ArrayLike) -> Numbers:
         doubt = self.doubt[_index(shots)]
         return (GAP * doubt + self.root_gap * np.sqrt(doubt)) / self.qubits
+
+
+def _entropy_terms(chances: NDArray[np.floating]) -> Numbers:
+    """-p ln p for each chance. SciPy has this, but is slow to load."""
+    return -chances * np.log(np.maximum(chances, 1e-30))
 
 
 def _index(shots: ArrayLike) -> NDArray[np.int64]:
