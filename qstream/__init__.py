@@ -13,7 +13,7 @@ from qstream.version import __version__
 if TYPE_CHECKING:
     from qstream.api.planning import estimate, simulate
     from qstream.api.results import Run, open_run
-    from qstream.api.streaming import replay, run
+    from qstream.api.streaming import encode, replay, run
     from qstream.api.verifying import verify
     from qstream.codec import Selection, decode_bits, encode_bits
     from qstream.events.batch import EventBatch
@@ -27,6 +27,7 @@ __all__ = [
     "Selection",
     "__version__",
     "decode_bits",
+    "encode",
     "encode_bits",
     "estimate",
     "open_run",
@@ -39,7 +40,7 @@ __all__ = [
 _HOMES = {
     "EventBatch": "events.batch",
     **dict.fromkeys(("Selection", "decode_bits", "encode_bits"), "codec"),
-    **dict.fromkeys(("replay", "run"), "api.streaming"),
+    **dict.fromkeys(("encode", "replay", "run"), "api.streaming"),
     **dict.fromkeys(("estimate", "simulate"), "api.planning"),
     **dict.fromkeys(("Run", "open_run"), "api.results"),
     "verify": "api.verifying",

@@ -49,8 +49,7 @@ def analyse_group(unpacker: Unpacker, number: int, contents: Contents, states: S
         states: As prepared. They only go into the `states` table.
         reader: It is done.
     """
-    described, heard = contents.events.without_entries(), reader.histograms()
-    events = _decoded(unpacker, described, contents, reader)
+    events, heard = decoded_events(unpacker.scheme, unpacker.layout, contents, reader), reader.histograms()
     ok = np.flatnonzero(events.ok)
     known = contents.errors is None and len(ok)
     return Analysed(
@@ -58,42 +57,50 @@ def analyse_group(unpacker: Unpacker, number: int, contents: Contents, states: S
         contents.lengths,
         unpacker.describe(events.without_extra()),
         unpacker.prepare_rows(_state_rows(number, states, reader, heard)),
-        _totals(events, contents, reader, heard)
-        | unpacker.scheme.told_bits(reader)
+        written_totals(unpacker.scheme, events, contents, reader)
+        | _measured_totals(reader, heard)
         | (worst_errors(events, contents.events) if contents.errors is None else contents.errors),
         contents.events.slice(ok[-1], ok[-1] + 1) if known else None,
     )
 
 
-def _decoded(unpacker: Unpacker, described: EventBatch, contents: Contents, reader: Reader) -> EventBatch:
-    lengths, bits = contents.lengths, unpacker.scheme.payload(reader)
+def decoded_events(scheme: Scheme, layout: Layout, contents: Contents, reader: Reader) -> EventBatch:
+    """The events of a group, from its `reader`'s bits. Of its `contents`, only what travels classically is used."""
+    described, lengths, bits = contents.events.without_entries(), contents.lengths, scheme.payload(reader)
     starts = offsets_of(lengths)[:-1]
     if contents.starts is not None:
         starts, bits = contents.starts, bits[np.arange(lengths.sum()) + np.repeat(contents.starts - starts, lengths)]
-    lost = unpacker.scheme.lost_events(reader, starts, lengths)
+    lost = scheme.lost_events(reader, starts, lengths)
     reason = f"a frame's checksum still failed after {reader.rounds.max(initial=0)} rounds: try more --shots"
-    return unpacker.layout.unpack(described.mark(lost, Status.CORRUPT, reason), bits, lengths)
+    return layout.unpack(described.mark(lost, Status.CORRUPT, reason), bits, lengths)
 
 
-def _totals(events: EventBatch, contents: Contents, reader: Reader, heard: Histograms) -> dict[str, Any]:
+def written_totals(scheme: Scheme, events: EventBatch, contents: Contents, reader: Reader) -> dict[str, Any]:
+    """The accounts of a group that need no chip, from its decoded `events`, its `contents` and its `reader`."""
     lengths, states = contents.lengths, int(reader.briefing.counts.sum())
-    return {
+    return scheme.told_bits(reader) | {
         "events": dict(zip(STATUS_NAMES, np.bincount(events.status, minlength=len(STATUS_NAMES)).tolist())),
         "hits_in": int(contents.hits.sum()),
         "hits_out": len((events if events.pulses is None else events.pulses).x),
         "sensors": len(events.x),
         "frames": len(reader.exact),
         "exact_frames": int(reader.exact.sum()),
-        "remeasured_frames": int((reader.rounds > 1).sum()),
         "payload_bits": int(lengths.sum()),
         "states": states,
-        "parity_states": int(np.count_nonzero(np.diff(heard.offsets[states:]))),  # those that were measured
         "qubits": states * reader.briefing.qubits,
-        "shots": int(heard.count.sum()),
         # An event that is picked out of its frames needs its start beside its length.
         "length_bits": sum(
             len(told) * int(told.max(initial=0)).bit_length() for told in (lengths, contents.starts) if told is not None
         ),
+    }
+
+
+def _measured_totals(reader: Reader, heard: Histograms) -> dict[str, int]:
+    parity_shots = np.diff(heard.offsets[reader.briefing.counts.sum() :])
+    return {
+        "remeasured_frames": int((reader.rounds > 1).sum()),
+        "parity_states": int(np.count_nonzero(parity_shots)),  # those that were measured
+        "shots": int(heard.count.sum()),
     }
 
 

@@ -10,7 +10,6 @@ from qstream import feeds
 from qstream.api.keywords import takes_settings
 from qstream.api.options import EstimateOptions, SimulateOptions
 from qstream.api.progress import Progress
-from qstream.api.streaming import open_input
 from qstream.api.tables import check_library, converted
 from qstream.api.warning import warn_of_losses, warner
 from qstream.errors import InputError
@@ -35,7 +34,7 @@ def estimate(
     >>> qstream.estimate("events.parquet", backend="sim:fake_fez")["qpu_seconds"]
 
     Args:
-        paths: Files, folders or globs; or a table, an `EventBatch` or a finite iterable, as for `run`.
+        paths: Files, folders or globs; an archive; or a table, an `EventBatch` or a finite iterable, as for `run`.
         price_per_minute: Of QPU time, in dollars.
         bills: The folder of an earlier run on hardware, whose bills then take the place of the modelled prices.
 
@@ -43,10 +42,12 @@ def estimate(
         The figures of `qstream estimate --json`, among them "states", "shots", "jobs", "qpu_seconds" and "price".
     """
     from qstream.pipeline.estimate import estimate_run
+    from qstream.pipeline.inputs import open_input
 
     checked = Settings.of(settings)
     with Progress(None):
-        figures = estimate_run(*open_input(paths, checked), checked, price_per_minute, Path(bills) if bills else None)
+        opened = open_input(paths, checked, named=settings)
+        figures = estimate_run(*opened, checked, price_per_minute, Path(bills) if bills else None)
     warn_of_losses(figures, warner())
     return figures
 

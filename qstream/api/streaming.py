@@ -1,10 +1,10 @@
 """The whole pipeline as two calls, for scripts and notebooks."""
 
 import logging
-import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -13,7 +13,7 @@ from streamz import Stream
 
 from qstream.api.background import on_own_loop
 from qstream.api.keywords import takes_settings
-from qstream.api.options import ReplayOptions, RunOptions
+from qstream.api.options import EncodeOptions, ReplayOptions, RunOptions
 from qstream.api.progress import Progress
 from qstream.api.warning import warn_of_losses, warner
 from qstream.codec import check_qubits
@@ -21,10 +21,11 @@ from qstream.errors import InputError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.objects.inlet import Inlet
-from qstream.feeds.objects.tables import is_table
-from qstream.feeds.opening import PathName, open_replay, open_stream
+from qstream.feeds.opening import PathName, open_stream
 from qstream.notices import Notices
+from qstream.pipeline.archiving import write_archive
 from qstream.pipeline.attempt import Hooks
+from qstream.pipeline.inputs import open_input
 from qstream.pipeline.launch import launch
 from qstream.settings import Settings
 from qstream.snapshot import Snapshot
@@ -71,7 +72,8 @@ def run(
     Warns:
         QstreamWarning: Events were rejected, a file was unreadable, or something was assumed.
     """
-    stream = partial(_stream, dict(settings), classifier, branch, client, stop, on_snapshot, progress)
+    hooks = Hooks(classifier=classifier, branch=branch)
+    stream = partial(_stream, launch, dict(settings), hooks, client, stop, on_snapshot, progress)
     if not isinstance(feed, Stream):
         return stream(partial(open_stream, feed))
     with closing(Inlet(feed)) as inlet:  # first of all, since the caller may be emitting already
@@ -92,35 +94,54 @@ def replay(
     progress: bool | None = None,
     **settings: Unpack[ReplayOptions],
 ) -> Summary:
-    """As `run`, on archived events.
+    """As `run`, on files of events, or on the states of an archive that `encode` has written.
 
     >>> summary = qstream.replay("2026/*.parquet", out="run1")
 
     Args:
-        paths: Files, folders or globs. Their formats are recognised by content.
+        paths: Files, folders or globs. Their formats are recognised by content. Or one archive.
         classifier, branch, client, stop, on_snapshot, progress: As for `run`.
 
     Returns:
         The run's summary.json, with its folder under "out".
     """
-    return _stream(dict(settings), classifier, branch, client, stop, on_snapshot, progress, partial(open_input, paths))
+    hooks, open_feed = Hooks(classifier=classifier, branch=branch), partial(open_input, paths, named=settings)
+    return _stream(launch, dict(settings), hooks, client, stop, on_snapshot, progress, open_feed)
 
 
-def open_input(given: Any, settings: Settings, notices: Notices | None = None) -> tuple[Feed, Geometry | None]:
-    """The feed and the geometry of archives, or of events that the caller holds."""
-    if isinstance(given, str | os.PathLike):
-        return open_replay(given, settings, notices)
-    if isinstance(given, Iterable) and not (is_table(given) or hasattr(given, "columns")):
-        given = list(given)
-        if all(isinstance(path, str | os.PathLike) for path in given):
-            return open_replay(given, settings, notices)
-    return open_stream(given, settings, notices)
+@takes_settings()
+def encode(
+    paths: Any,
+    *,
+    client: Client | None = None,
+    stop: threading.Event | None = None,
+    on_snapshot: Callable[[Snapshot], None] | None = None,
+    progress: bool | None = None,
+    **settings: Unpack[EncodeOptions],
+) -> Summary:
+    """Write events as an archive of states, which `replay` can measure any number of times. It needs no backend.
+
+    >>> summary = qstream.encode(qstream.simulate(20, selection="paper"), out="archive")
+    >>> qstream.replay("archive", event=7, out="one")["events"]["ok"]
+    1
+
+    Args:
+        paths: Files, folders or globs; or a table, an `EventBatch` or a finite iterable, as for `run`.
+        client, stop, on_snapshot, progress: As for `run`.
+
+    Returns:
+        The archive's summary.json, with its folder under "out".
+    """
+    if settings.get("out") is None:
+        raise InputError("say where the archive goes: add --out DIR")
+    values, open_feed = {**settings, "dashboard": False}, partial(open_input, paths, named=None)
+    return _stream(write_archive, values, Hooks(), client, stop, on_snapshot, progress, open_feed)
 
 
 def _stream(
+    start: Callable[[Feed, Geometry | None, Settings, Hooks], Coroutine[Any, Any, Summary]],
     values: dict[str, Any],
-    classifier: Any,
-    branch: Callable[[Stream], Any] | None,
+    hooks: Hooks,
     client: Client | None,
     stop: threading.Event | None,
     on_snapshot: Callable[[Snapshot], None] | None,
@@ -141,8 +162,8 @@ def _stream(
                 on_snapshot(snapshot)
 
         serve = partial(_serve_dashboard, settings) if settings.dashboard else None
-        hooks = Hooks(stop, show, serve, classifier, branch, warn, client and client.security)
-        work = launch(*open_feed(settings, hooks.notices), settings, hooks)
+        hooks = replace(hooks, stop=stop, show=show, serve=serve, warn=warn, security=client and client.security)
+        work = start(*open_feed(settings, hooks.notices), settings, hooks)
         display.summary = summary = on_own_loop(work, stop, lambda: display.snapshot is not None, display.refresh)
     warn_of_losses(summary, warn)
     return summary

@@ -4,13 +4,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from qstream.analyse.committing import Committing, Output
 from qstream.analyse.scoring import Analysing
+from qstream.archive.feed import ArchiveFeed
+from qstream.archive.source import ArchiveSource
 from qstream.classify import Classifier
 from qstream.feeds.base import Feed
 from qstream.flow.context import StreamContext
 from qstream.jobs.batch_age import GROUP_SHARE
+from qstream.jobs.cost import estimate_cost
 from qstream.measure.graph import Measuring
 from qstream.payload import Layout
 from qstream.pipeline.stages import Stages
@@ -18,7 +22,7 @@ from qstream.quantum.backend import Backend
 from qstream.readout.base import Readout
 from qstream.storage.spool import group_from_bytes
 from qstream.storage.store import Store
-from qstream.write.graph import Writing
+from qstream.write.graph import StateSource, Writing
 from qstream.write.packing import GroupSizes
 
 
@@ -36,24 +40,27 @@ class Equipment:
 
 
 def assemble(context: StreamContext, using: Equipment) -> Stages:
-    """The stages that write, measure and analyse, from where the store stands."""
+    """The stages that write or read an archive, measure and analyse, from where the store stands."""
     settings, feed, store, readout = context.settings, using.feed, using.store, using.readout
     kept = [group_from_bytes(data, context.workers) for data in store.folder.journal.groups()]
     start = kept[-1].group.end if kept else store.position
     unhurried = not (feed.live or settings.rate)
-
     measuring = Measuring(context, using.backend, readout, store.folder.journal, store.totals, unhurried)
-    first_entries = 0 if start.events else measuring.queue.trial_entries or 0
-    most_entries = (settings.max_copies or math.inf) / readout.shots
-    sizes = GroupSizes.of(context.scheme, readout.entries_per_state, first_entries, most_entries)
-    writing = Writing(context, feed, using.layout, sizes, start, GROUP_SHARE * settings.age(unhurried))
+    facts: dict[str, Any] = {"model": using.classifier.about, "scores": using.classifier.scores()}
+
+    source: StateSource
+    if isinstance(feed, ArchiveFeed):
+        source, facts["archive"] = ArchiveSource(context, feed, start.events), feed.facts()
+        if settings.event:
+            cost = estimate_cost(readout, using.backend, feed.facts()["states"], job_entries=settings.batch_states)
+            facts["archive"] |= {"copies_for_all": cost.shots, "qpu_seconds_for_all": cost.qpu_seconds}
+    else:
+        first_entries = 0 if start.events else measuring.queue.trial_entries or 0
+        most_entries = (settings.max_copies or math.inf) / readout.shots
+        sizes = GroupSizes.of(context.scheme, readout.entries_per_state, first_entries, most_entries)
+        source = Writing(context, feed, using.layout, sizes, start, GROUP_SHARE * settings.age(unhurried))
+
     analysing = Analysing(context, using.layout, using.classifier, store.folder.version)
-    return Stages(
-        context,
-        writing,
-        partial(measuring.graph, finish=analysing.on_worker),
-        Committing(context, feed, store, analysing.to_commit, using.outputs),
-        measuring,
-        kept,
-        {"model": using.classifier.about, "scores": using.classifier.scores()},
-    )
+    committing = Committing(context, feed, store, analysing.to_commit, using.outputs)
+    work = partial(measuring.graph, finish=analysing.on_worker)
+    return Stages(context, source, work, committing, measuring, kept, facts=facts)

@@ -106,7 +106,8 @@ class Attempt(AsyncExitStack):
     async def stream(self, layout: Layout, scheme: Scheme, assemble: Assemble, show: Callable[[Snapshot], None]) -> Any:
         """Run the stages that `assemble` gives in a folder that has begun, and return the summary."""
         folder, cluster, hooks, stored = self.folder, self._cluster, self._hooks, self.folder.stored_events()
-        log.info("Run folder: %s%s", folder.path, f" (resuming after {stored:,} events)" if stored else "")
+        title = "Run folder" if folder.kind == "run" else "Archive"
+        log.info("%s: %s%s", title, folder.path, f" (resuming after {stored:,} events)" if stored else "")
         store = self.enter_context(closing(Store(folder, layout.geometry_bits, hooks.notices, self._feed.unreadable)))
         credits = Credits(lambda: cluster.threads, store.position.events)
         context = StreamContext(self._settings, scheme, cluster, credits, hooks.notices, hooks.stop)

@@ -1,4 +1,4 @@
-"""What replaying an archive would cost on hardware. Nothing is submitted or stored."""
+"""What a replay would cost on hardware. Nothing is submitted or stored."""
 
 import math
 import threading
@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from qstream.archive.feed import ArchiveFeed
+from qstream.archive.source import stored_groups
 from qstream.codec import EFFORTS, check_qubits, frame_bits, typical_frame
 from qstream.errors import InputError
 from qstream.events.geometry import Geometry
@@ -19,7 +21,7 @@ from qstream.groups import Contents, Position
 from qstream.jobs.cost import estimate_cost
 from qstream.jobs.earlier_bills import read_bills
 from qstream.jobs.tariff import DOLLARS_PER_MINUTE, EXPENSIVE_ROW_S, Prices
-from qstream.payload import Layout, open_layout
+from qstream.payload import Layout
 from qstream.payload.frames import CHECKSUM_BITS
 from qstream.quantum.backend import Backend
 from qstream.quantum.backends import backend_for
@@ -28,7 +30,7 @@ from qstream.readout.choice import open_readout
 from qstream.readout.scheme import Scheme
 from qstream.settings import Settings
 from qstream.snapshot import FORMAT_VERSION
-from qstream.write.detector import search_for_sensors
+from qstream.write.detector import choose_layout
 from qstream.write.intake import Intake, Limits
 from qstream.write.packing import GROUPS_PER_ARRIVAL, GroupSizes, pack_events, read_parts
 
@@ -48,6 +50,13 @@ class _Survey:
     sampled_frames: int = 0
     states: int = 0
 
+    def add(self, group: Contents, frames: int) -> None:
+        self.events += len(group.events)
+        self.encoded_events += int(group.events.ok.sum())
+        self.payload_bits += int(group.lengths.sum())
+        self.frames += frames
+        self.groups += frames > 0
+
 
 def estimate_run(
     feed: Feed,
@@ -56,7 +65,7 @@ def estimate_run(
     price_per_minute: float = DOLLARS_PER_MINUTE,
     bills: Path | None = None,
 ) -> dict[str, Any]:
-    """Price a replay. The whole input is read and packed, but only its first frames are encoded.
+    """Price a replay. Files are read and packed, and their first frames encoded. An archive's states are counted.
 
     Args:
         feed: Open, unread and not live. It is closed here.
@@ -68,6 +77,7 @@ def estimate_run(
     Returns:
         The figures that `qstream estimate --json` prints. docs/reference/hardware.md lists them.
     """
+    settings = feed.settings if isinstance(feed, ArchiveFeed) else settings
     with closing(feed):
         if not 0 <= price_per_minute < math.inf:
             raise InputError(f"--price-per-minute must be 0 or more, not {price_per_minute}")
@@ -76,8 +86,11 @@ def estimate_run(
         backend = backend_for(settings, feed.notices.add)
         readout = open_readout(settings.readout or settings.usual_readout, backend, settings.shots)
         billed = read_bills(bills, backend) if bills else []
-        layout = open_layout(settings.payload, geometry, found=search_for_sensors(feed, geometry, settings))
-        survey = _survey(_groups(feed, layout, settings, readout, backend), settings)
+        if isinstance(feed, ArchiveFeed):
+            layout, survey = feed.layout(), _count(feed)
+        else:
+            layout = choose_layout(settings, geometry, feed)
+            survey = _survey(_groups(feed, layout, settings, readout, backend), settings)
 
     tariff, group_states = Prices(backend.tariff, billed).tariff, survey.states // max(survey.groups, 1)
     cost_of = partial(estimate_cost, readout, backend, group_states=group_states, job_entries=settings.batch_states)
@@ -115,6 +128,14 @@ def estimate_run(
     }
 
 
+def _count(archive: ArchiveFeed) -> _Survey:
+    survey = _Survey()
+    for group in stored_groups(archive):
+        survey.add(group.contents, len(group.states.counts))
+        survey.states += len(group.states.value)
+    return replace(survey, sampled_frames=survey.frames)
+
+
 def _groups(feed: Feed, layout: Layout, settings: Settings, readout: Readout, backend: Backend) -> Iterator[Contents]:
     """As a replay would cut them."""
     entries = Prices(backend.tariff).first_rows(readout.shots) * backend.entries_per_row() if settings.paid else 0
@@ -142,11 +163,7 @@ def _survey(groups: Iterator[Contents], settings: Settings) -> _Survey:
             survey.sampled_frames += len(states.counts)
             sampled_bits += taken + CHECKSUM_BITS * len(states.counts)
             sampled_states += len(states.value)
-        survey.events += len(group.events)
-        survey.encoded_events += int(group.events.ok.sum())
-        survey.payload_bits += bits
-        survey.frames += scheme.frames_in(bits)
-        survey.groups += bits > 0
+        survey.add(group, scheme.frames_in(bits))
     states_per_bit = sampled_states / max(sampled_bits, 1)
     states_per_bit *= typical_frame(qubits, settings.effort)[0] / typical_frame(qubits, effort)[0]
     survey.states = round(states_per_bit * (survey.payload_bits + CHECKSUM_BITS * survey.frames))

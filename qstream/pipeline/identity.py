@@ -27,15 +27,18 @@ class Call:
     complete: bool  # whether that is all: an iterable's events and the workings of the user's objects are not in it
 
     @classmethod
-    def of(cls, settings: Settings, geometry: Geometry | None, feed: Feed, classifier: Classifier) -> "Call":
-        """It may read the whole feed."""
-        fixed = settings.fixed() | {"geometry": geometry and geometry.digest} | classifier.fixed
+    def of(
+        cls, settings: Settings, geometry: Geometry | None, feed: Feed, classifier: Classifier | None = None
+    ) -> "Call":
+        """It may read the whole feed. An archive is written with no `classifier`."""
+        fixed = settings.fixed() | {"geometry": geometry and geometry.digest} | (classifier.fixed if classifier else {})
         if settings.readout not in (None, settings.usual_readout):
             fixed["readout"] = settings.readout
         if path := calibration_file(settings.backend):
             fixed["calibration"] = Calibration.load(path).digest
         identified = not isinstance(feed, UnseekableFeed) or feed.identified
-        return cls(fixed, feed.identity(), identified and classifier.repeatable and isinstance(settings.backend, str))
+        repeatable = (classifier is None or classifier.repeatable) and isinstance(settings.backend, str)
+        return cls(fixed, feed.identity(), identified and repeatable)
 
     def default_folder(self) -> Path:
         """The same call gets the same folder, and so resumes. One that cannot be told from others gets a new one."""

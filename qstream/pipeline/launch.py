@@ -9,6 +9,7 @@ from typing import Any
 from qstream.analyse.committing import Output
 from qstream.analyse.rescoring import compare_classifier
 from qstream.analyse.resuming import restore_classifier
+from qstream.archive.feed import ArchiveFeed
 from qstream.classify import open_classifier
 from qstream.concurrency import in_thread
 from qstream.errors import QstreamError
@@ -45,6 +46,8 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
     Returns:
         The summary of a finished or an interrupted run, with the folder's path under "out".
     """
+    archive = feed if isinstance(feed, ArchiveFeed) else None
+    settings = archive.settings if archive else settings
     async with Attempt(feed, settings, hooks) as attempt:
         check_publishing(settings, feed.name, hooks.classifier is not None or bool(settings.classifier))
         classifier = await in_thread(open_classifier, settings, hooks.classifier, hooks.notices)
@@ -72,8 +75,9 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
                 await in_thread(restore_classifier, classifier, folder)
             await attempt.start_cluster()
             backend, readout = await _open_machine(attempt, settings, hooks.notices)
-            layout = await in_thread(attempt.begin, geometry)
-            summary = await attempt.stream(layout, Scheme.of(settings, folder.version), stages, show)
+            layout = await in_thread(attempt.begin, geometry, archive and archive.layout())
+            scheme = archive.scheme if archive else Scheme.of(settings, folder.version)
+            summary = await attempt.stream(layout, scheme, stages, show)
         if branch:
             try:
                 await in_thread(branch.finish)

@@ -53,6 +53,8 @@ class Lifecycle:
                     *(left, measuring.runner.backend.name, store.folder.path),
                 )
         finished = self._stages.source.intake.exhausted and self._drained()
+        if finished:
+            await self._disk(self._stages.conclude)
         await self._disk(store.tidy)
         await in_thread(self._stages.feed.confirm)
         summary = await self._describe(self.status.snapshot("finished" if finished else "interrupted"))

@@ -60,7 +60,7 @@ class Monitor:
         median, p99 = self._latencies.add(latencies)
         self._recent_latency_s = float(np.median(latencies))
         news = {"latency_median_s": median, "latency_p99_s": p99, **commit.shown}
-        if any(added["events"].get(status) for added in commit.added for status in _LOST):
+        if "events" in commit.tables and any(added["events"].get(status) for added in commit.added for status in _LOST):
             news["lost_events"] = [*self._latest["lost_events"], *_lost_events(commit.tables["events"])][-_LOST_EVENTS:]
         self._latest = self._latest | news
         states, frames = (sum(added[name] for added in commit.added) for name in ("states", "frames"))

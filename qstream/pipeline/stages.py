@@ -25,6 +25,7 @@ class Stages:
     committing: Committing
     measuring: Measuring | None = None  # if that is the work
     kept: list[Encoded] = field(default_factory=list)  # by the journal, from an earlier attempt
+    conclude: Callable[[], None] = lambda: None  # on the thread that stores, once the last event is stored
     facts: dict[str, Any] = field(default_factory=dict)  # for the snapshots
 
     @property

@@ -11,14 +11,15 @@ from qstream.flow.nodes import UNLIMITED
 from qstream.groups import Position
 from qstream.payload import Layout
 from qstream.write.encoding import Encoding
-from qstream.write.intake import Intake, Limits
+from qstream.write.intake import Intake, Limits, ReadSoFar
 from qstream.write.packing import GROUPS_PER_ARRIVAL, GroupSizes, Packing
 
 
 class StateSource(Protocol):
     """Where a stream's states come from: `Writing`, or an archive."""
 
-    intake: Intake
+    @property
+    def intake(self) -> ReadSoFar: ...
 
     def arrivals(self) -> Iterator[Any]:
         """Read the input. It runs on a thread of its own."""

@@ -80,12 +80,19 @@ class Pace:
         self._allowed -= events
 
 
-class Intake:
+@dataclass
+class ReadSoFar:
+    """How far the input has been read."""
+
+    events_read: int  # by earlier attempts too
+    first_read_at: float | None = None  # on the monotonic clock
+    exhausted: bool = False
+
+
+class Intake(ReadSoFar):
     def __init__(self, feed: Feed, limits: Limits, start: Position, stop: threading.Event) -> None:
         self._feed, self._limits, self._start, self._stop = feed, limits, start, stop
-        self.events_read = start.events
-        self.first_read_at: float | None = None
-        self.exhausted = False
+        super().__init__(start.events)
         self._pieces: list[_Taken] = []
         self._bits, self._pace = 0, Pace(limits.rate)
         self._sampled: dict[int, float] = {}  # the bits per hit of unread pieces, by the size of their events

@@ -5,6 +5,7 @@ import threading
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,7 +14,7 @@ from qstream.feeds.base import Chunk, Feed
 from qstream.groups import Position
 from qstream.payload import open_layout
 from qstream.settings import Settings
-from qstream.write.intake import Intake, Limits, Pace
+from qstream.write.intake import Intake, Limits
 from qstream.write.packing import GroupSizes, pack_events, read_parts
 
 
@@ -62,20 +63,22 @@ def test_a_stop_inside_the_last_chunk_is_no_end_of_the_feed():
 
 
 def test_a_paced_feed_keeps_its_rate_and_saves_up_only_a_second_of_a_pause(monkeypatch):
-    clock, pace = [0.0], Pace(20)
-    monkeypatch.setattr("qstream.write.intake.time", SimpleNamespace(monotonic=lambda: clock[0]))
+    clock = SimpleNamespace(now=1.0, monotonic=lambda: clock.now)
+    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
+    monkeypatch.setattr("qstream.write.intake.time", clock)
 
-    def passed_in(seconds):
-        events = 0
-        for _ in range(seconds * 64):
-            events += (allowed := pace.allows())
-            pace.passed(allowed)
-            clock[0] += 1 / 64
-        return events
+    class Pausing(Listed):
+        def read(self, cursor):
+            for chunk in super().read(cursor):
+                yield chunk
+                clock.sleep(120)
 
-    assert passed_in(10) == 200
-    clock[0] += 120
-    assert passed_in(4) == 100
+    limits = Limits.of(Settings(rate=20), 10**9, 0.5)
+    arrivals = list(Intake(Pausing([[1] * 201, [1] * 101]), limits, Position(), threading.Event()).arrivals())
+    read_at = np.concatenate([arrival.read_at for arrival in arrivals]) - 1
+    assert read_at[:201] == pytest.approx(np.arange(201) / 20, abs=0.021)
+    assert read_at[201:] == pytest.approx(130 + np.maximum(np.arange(101) - 20, 0) / 20, abs=0.041)
+    assert max(np.ptp(arrival.read_at) for arrival in arrivals[:15]) <= 0.5
 
 
 @given(SIZES, st.integers(100, 20_000))

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import qstream
-from qstream.write import encoding
+from qstream.readout import scheme
 from tests.harness import assert_same_sensors, rows, stored
 
 
@@ -60,7 +60,7 @@ def test_found_sensors_are_counted_once_and_a_resume_changes_neither_rows_nor_wa
 
 
 def test_one_large_event_is_spread_over_tasks_and_shows_progress(tmp_path, scheduler, monkeypatch):
-    monkeypatch.setitem(encoding._TASK_BITS, "fast", 1100)  # frames of 6 qubits do not end on a byte
+    monkeypatch.setitem(scheme._TASK_BITS, "fast", 1100)  # frames of 6 qubits do not end on a byte
     path, seen = archive(tmp_path / "in.parquet", 1, 200), []
     summary = qstream.replay(
         path, out=tmp_path / "run", scheduler=scheduler, effort="fast", qubits=6, on_snapshot=seen.append

@@ -4,7 +4,7 @@ import asyncio
 import gc
 import itertools
 import threading
-import time
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -13,8 +13,8 @@ import pytest
 import qstream
 from qstream.jobs.runners import SimulatedRunner
 from qstream.quantum.backend import Job
+from qstream.readout import scheme
 from qstream.storage.store import Store
-from qstream.write import encoding
 from tests.harness import assert_same_sensors, random_events, rows, stored, summary, until
 
 
@@ -89,13 +89,12 @@ def test_the_stored_measurements_add_up_to_the_summary(run, readout, most_copies
 def test_corrupted_measurements_give_corrupt_events_and_never_wrong_ones(run, monkeypatch):
     honest = SimulatedRunner._run
 
-    async def spoilt(self, job):
-        outcomes = await honest(self, job)
-        if not victims:
-            victims.extend(job.context[700:900])
-        return outcomes ^ np.isin(job.context, victims[:4])[:, None] * np.uint16(0b10000000)
+    async def spoilt(self, order):
+        returned, workers = await honest(self, order), self._context.workers
+        answer = await workers.fetch(returned.answers)
+        flips = np.isin(answer.states, range(700, 704))[:, None] * np.uint16(0b10000000)
+        return replace(returned, answers=workers.send(replace(answer, outcomes=answer.outcomes ^ flips)))
 
-    victims = []
     monkeypatch.setattr(SimulatedRunner, "_run", spoilt)
     events = list(random_events(100))
     result = run(events, readout="vote")
@@ -124,7 +123,7 @@ def test_a_stalled_backend_stops_the_reading(run, monkeypatch):
             free.set()
 
     monkeypatch.setattr(SimulatedRunner, "_run", stalled)
-    monkeypatch.setitem(encoding._TASK_BITS, "fast", 20_000)
+    monkeypatch.setitem(scheme._TASK_BITS, "fast", 20_000)
     result = run("sim", selection="paper", batch_states=2000, on_snapshot=watch, stop=stop)
     assert paused[2] == paused[-1]
     assert result["state"] == "interrupted"
@@ -173,10 +172,11 @@ def test_a_failing_stage_ends_the_run_with_its_error(run, monkeypatch):
     assert summary(run.out)["state"] == "failed"
 
 
-def test_the_rate_is_never_exceeded(run):
-    began = time.monotonic()
-    assert run("sim", selection="paper", events=31, rate=15)["elapsed_s"] >= 2
-    assert time.monotonic() - began >= 2
+def test_a_budget_of_copies_stops_the_run_with_most_of_them_used_and_a_larger_one_goes_on(run):
+    with pytest.raises(qstream.QstreamError, match="Raise --max-copies"):
+        run("sim", selection="paper", events=600, max_copies=20_000)
+    assert 14_000 < summary(run.out)["shots"] <= 20_000 and stored(run.out) > 150
+    assert run("sim", selection="paper", events=600, max_copies=60_000)["events"]["ok"] == 600
 
 
 def test_another_call_is_refused_and_a_finished_one_does_nothing(run, tmp_path):

@@ -30,12 +30,13 @@ def register(command: AddCommand) -> None:
 
 
 def estimate(arguments: Namespace, console: Console) -> Exit:
-    settings = Settings.of(gather_settings(arguments))
-    from qstream.feeds.opening import open_archive
+    named = gather_settings(arguments)
+    settings = Settings.of(named)
     from qstream.pipeline.estimate import estimate_run
+    from qstream.pipeline.inputs import open_input
 
     given = {name: value for name in ("price_per_minute", "bills") if (value := getattr(arguments, name)) is not None}
-    figures = estimate_run(*open_archive(arguments.paths, settings), settings, **given)
+    figures = estimate_run(*open_input(arguments.paths, settings, named=named), settings, **given)
     print(json.dumps(figures, indent=2) if arguments.json else printable(estimate_text(figures)))
     for message in figures["unreadable"]:
         log.error("%s", message)
@@ -44,10 +45,12 @@ def estimate(arguments: Namespace, console: Console) -> Exit:
 
 def estimate_text(figures: dict[str, Any]) -> str:
     tariff, source = figures["tariff"], f"by {figures['bills']} earlier bill(s)" if figures["bills"] else "modelled"
+    sampled = figures["sampled_frames"]
+    basis = "counted in all frames" if sampled == figures["frames"] else f"judged from {sampled:,} encoded frames"
     rows = [
         ("Events", f"{figures['encoded_events']:,} to encode, of {figures['events']:,}"),
         ("Payload", f"{figures['payload_bits']:,} bits in {figures['frames']:,} frames"),
-        ("States", f"{figures['states']:,}, judged from {figures['sampled_frames']:,} encoded frames"),
+        ("States", f"{figures['states']:,}, {basis}"),
         ("Shots", f"{figures['shots']:,} with --readout {figures['readout']}, parity and retries included"),
         ("Jobs", f"{figures['jobs']:,}, with {figures['rows']:,} rows in all, on {figures['device']} as calibrated"),
         (

@@ -1,4 +1,4 @@
-"""`qstream run` and `qstream replay`."""
+"""`qstream run`, `qstream replay` and `qstream encode`."""
 
 import json
 import logging
@@ -6,10 +6,11 @@ import os
 import sys
 import warnings
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import qstream
-from qstream.api.options import ReplayOptions, RunOptions
+from qstream.api.options import EncodeOptions, ReplayOptions, RunOptions
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console, printable
 from qstream.cli.flags import PATHS, AddCommand, Exit
@@ -31,6 +32,10 @@ def register(command: AddCommand) -> None:
     parser = command(replay, "stream files or an archive, and end", "PATH... [flags]", replayed)
     parser.add_argument("paths", **PATHS)
 
+    usage = "PATH... --out DIR [flags]"
+    parser = command(encode, "write events as an archive of states", usage, EncodeOptions.__annotations__)
+    parser.add_argument("paths", **PATHS)
+
 
 def run(arguments: Namespace, console: Console) -> Exit:
     return _stream("run", arguments.feed, arguments, console)
@@ -40,8 +45,14 @@ def replay(arguments: Namespace, console: Console) -> Exit:
     return _stream("replay", arguments.paths, arguments, console)
 
 
+def encode(arguments: Namespace, console: Console) -> Exit:
+    return _stream("encode", arguments.paths, arguments, console)
+
+
 def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> Exit:
     settings = {"dashboard": True} | gather_settings(arguments)
+    if call == "encode":  # One config file may serve both an archive and its replays.
+        settings = {name: value for name, value in settings.items() if name in EncodeOptions.__annotations__}
     checked = Settings.of(settings)
     checked.check_together()
     published = settings.get("publish") == "-"
@@ -64,7 +75,8 @@ def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> E
     for message in summary["unreadable"]:
         log.error("%s", message)
     if losses := summary["events"]["rejected"] + summary["events"]["corrupt"]:
-        log.warning("%d event(s) are rejected or corrupt: see the reason column in %s/events", losses, summary["out"])
+        table = Path(summary["out"], "index" if call == "encode" else "events")
+        log.warning("%d event(s) are rejected or corrupt: see the reason column in %s", losses, table)
     return Exit.BAD_INPUT if summary["unreadable"] else Exit.DONE_WITH_LOSSES if losses else Exit.DONE
 
 
