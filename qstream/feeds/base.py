@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from qstream.formats.pieces import Finding, Piece
 
 Cursor = dict[str, Any]  # Plain JSON, which is kept in the run's journal.
+NO_SHARDS = (
+    "--shard splits files, an archive, a table in memory or a Kafka topic, and this feed is none of them. "
+    "Leave it out, or save the events to files and use `qstream replay`"
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Feed(ABC):
 
     name: str  # This is shown to people, so it holds no credentials.
     total: int | None = None  # The number of events, where it is cheap to know. It may become known while reading.
+    total_is_estimate: bool = False
     live: bool = False  # Whether events arrive at their own pace, so that waiting ones need a time limit.
     state_folder: Path | None = None  # A folder inside the run folder, for what is too large for a cursor.
     # Messages about files that may yet be mended, oldest first. Each list is replaced, never changed.
@@ -59,6 +64,9 @@ class Feed(ABC):
     def is_same(self, stored: dict[str, Any]) -> bool:
         """Whether a run that `stored` this identity, in any format, had this input. Set `state_folder` first."""
         return stored == json.loads(json.dumps(self.identity()))
+
+    def check_unchanged(self, cursor: Cursor) -> None:  # noqa: B027
+        """Raise InputError if what was read up to `cursor` has changed in a way that the identity does not show."""
 
     @abstractmethod
     def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:

@@ -7,7 +7,7 @@ from typing import Any
 from qstream import feeds
 from qstream.errors import InputError
 from qstream.events.geometry import Geometry, icecube_like
-from qstream.feeds.base import Feed
+from qstream.feeds.base import NO_SHARDS, Feed
 from qstream.formats import ReadOptions, read_geometry
 from qstream.notices import Notices
 from qstream.settings import Settings
@@ -28,12 +28,8 @@ def open_stream(
     Returns:
         The feed, and its geometry if one is known.
     """
-    is_kafka = isinstance(feed, str) and "://" in feed
-    if settings.shard and not is_kafka:
-        raise InputError(
-            "--shard splits a replay or a Kafka topic, and this feed is neither. "
-            "Leave it out, or save the events to files and use `qstream replay`"
-        )
+    if settings.shard and isinstance(feed, str | os.PathLike) and "://" not in os.fspath(feed):
+        raise InputError(NO_SHARDS)
     options = _read_options(settings, notices)
     geometry = options.geometry
     opened: Feed
@@ -43,7 +39,7 @@ def open_stream(
     elif isinstance(feed, str | os.PathLike):
         opened = feeds.open_live(os.fspath(feed), options, settings.kafka, settings.shard_of)
     else:
-        opened = feeds.IterableFeed(feed, options)
+        opened = feeds.IterableFeed(feed, options, settings.shard_of)
     opened.notices = options.notices
     return opened, geometry
 
@@ -65,7 +61,7 @@ def open_replay(
     if not names:
         raise InputError("there is nothing to replay: name a file, a folder or a glob")
     options = _read_options(settings, notices)
-    return feeds.open_files(names, options), options.geometry
+    return feeds.open_files(names, options, settings.shard_of), options.geometry
 
 
 open_archive = open_replay

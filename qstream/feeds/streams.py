@@ -15,7 +15,7 @@ from qstream.errors import InputError
 from qstream.events import limits
 from qstream.events.batch import ID_FIELDS, EventBatch
 from qstream.events.sensors import checked_sensors
-from qstream.feeds.base import Chunk, Cursor, Feed
+from qstream.feeds.base import NO_SHARDS, Chunk, Cursor, Feed
 from qstream.feeds.objects.items import ItemReader
 from qstream.feeds.objects.seams import Item, Seams
 from qstream.feeds.objects.tables import as_arrow, as_feed, is_table
@@ -169,15 +169,19 @@ class IterableFeed(UnseekableFeed):
             z, time[, charge, event_id, label, source]. It may block or be endless, and is read up to one batch ahead
             of the stream, on another thread. One whose `whole_events` is true never cuts an event between tables.
         options: How columns and keys are read.
+        shard: K and N, to take only the Kth of N equal stretches of a table's events.
     """
 
     name = "iterable"
 
-    def __init__(self, iterable: Any, options: ReadOptions | None = None) -> None:
+    def __init__(self, iterable: Any, options: ReadOptions | None = None, shard: tuple[int, int] = (1, 1)) -> None:
         super().__init__(options or ReadOptions())
         given = as_feed(iterable)
         self._table = as_arrow(given) if is_table(given) else None
         self._iterable = [given] if isinstance(given, EventBatch) else given
+        self._shard = shard
+        if shard[1] > 1 and not isinstance(self._table, pa.Table):
+            raise InputError(NO_SHARDS)
         if self._table is not None:
             self.name, self.identified = "table", isinstance(self._table, pa.Table)
             self.live = not self.identified
@@ -193,18 +197,32 @@ class IterableFeed(UnseekableFeed):
             self._survey(self._iterable)
 
     def identity(self) -> dict[str, Any]:
-        return super().identity() | ({"digest": self._digest} if self.identified else {})
+        return super().identity() | ({"digest": self._whole.digest} if self.identified else {})
 
     def stop_taking(self) -> bool:
         return not isinstance(self._iterable, list | tuple) and super().stop_taking()
 
     @cached_property
-    def _digest(self) -> str:
+    def _whole(self) -> Prefix:
         prefix = self._no_events()
-        for events in filter(None, self._batches()):
+        for events in filter(None, super()._batches()):
             prefix = prefix.extended(events)
-        self.total = prefix.events
-        return prefix.digest
+        self.total = len(self._own(prefix.events))
+        return prefix
+
+    def _own(self, events: int) -> range:
+        number, shards = self._shard
+        return range(events * (number - 1) // shards, events * number // shards)
+
+    def _batches(self) -> Iterator[EventBatch | None]:
+        own, done = self._own(self._whole.events) if self._shard[1] > 1 else None, 0
+        for events in super()._batches():
+            if own is None or not events:
+                yield events
+                continue
+            start, stop = max(0, own.start - done), own.stop - done
+            yield events.slice(start, stop) if start < min(stop, len(events)) else None
+            done += len(events)
 
     def _survey(self, items: list[Any] | tuple[Any, ...]) -> None:
         if items and all(isinstance(item, str | os.PathLike) for item in items):

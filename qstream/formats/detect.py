@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from qstream.errors import InputError
@@ -11,7 +12,7 @@ from qstream.formats.arrow import graphnet, ipc
 from qstream.formats.folders.names import partition_of
 from qstream.formats.foreign import foreign_kind
 from qstream.formats.geometry.files import is_geometry
-from qstream.formats.interface import EventFile, Format, RowGroup, Source
+from qstream.formats.interface import EventFile, Format, RowGroup, Source, dropped
 from qstream.formats.options import ReadOptions
 from qstream.formats.records import json_events
 from qstream.formats.root import km3net
@@ -53,10 +54,16 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
     with naming(source):
         file = _format_of(path, options).open(path, Source(source, options, tally, partition_of(path)))
 
-    def batches() -> Iterator[EventBatch]:
+    def batches(skipped: int = 0) -> Iterator[EventBatch]:
         tally.restart()
         with naming(source):
-            yield from checked_file(file.batches(), options, tally)
+            events = file.after(skipped) if skipped and file.after else dropped(file.batches(), skipped)
+            yield from checked_file(filter(len, events), options, tally)
+
+    @cache
+    def count() -> int:
+        with naming(source):
+            return file.count()
 
     def sample() -> Iterator[EventBatch]:
         with naming(source):
@@ -73,7 +80,8 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
         with naming(source):
             return file.groups()
 
-    return replace(file, batches=batches, sample=sample, survey=survey if file.survey else None, groups=groups)
+    named = replace(file, batches=batches, sample=sample, groups=groups, counter=count, after=batches)
+    return replace(named, survey=survey if file.survey else None)
 
 
 def looks_whole(path: Path, options: ReadOptions) -> bool:

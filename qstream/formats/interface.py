@@ -1,6 +1,6 @@
 """What a format is given, and what it gives back. A new one is a module with a `FORMAT`, and a line in `detect`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -57,6 +57,8 @@ class EventFile:
         survey: For a table whose events may go on in another file: gives the order of its keys.
         recut: Whether run folders of format 1 counted this file's events differently.
         groups: Gives the row groups if workers can read them by themselves, and None if not.
+        counter: Gives the number of events, if that is much quicker than `batches`.
+        after: Gives the events that follow so many, if it need not decode those.
     """
 
     batches: Callable[[], Iterator[EventBatch]]
@@ -65,6 +67,22 @@ class EventFile:
     survey: Callable[[], Survey] | None = None
     recut: Callable[[], bool] = lambda: False
     groups: Callable[[], list[RowGroup] | None] = lambda: None
+    counter: Callable[[], int] | None = None
+    after: Callable[[int], Iterator[EventBatch]] | None = None
+
+    def count(self) -> int:
+        """The number of events. For a damaged or unusual file it may be a little off."""
+        if self.counter:
+            return self.counter()
+        return sum(map(len, self.batches())) if self.total is None else self.total
+
+
+def dropped(batches: Iterable[EventBatch], count: int) -> Iterator[EventBatch]:
+    """The events of these `batches` after the first `count`."""
+    for batch in batches:
+        if count < len(batch):
+            yield batch.slice(count, len(batch)) if count > 0 else batch
+        count -= len(batch)
 
 
 @dataclass(frozen=True)

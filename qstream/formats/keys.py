@@ -86,6 +86,7 @@ class TableKeys:
     def __init__(self) -> None:
         self._numbers_are_usual: bool | None = None
         self._last: dict[str, _Part] = {}  # of the block before
+        self.has_mended = False  # Whether some row has taken its key from another.
 
     def stretches(self, cells: Mapping[str, pa.Array], count: int) -> tuple[NDArray[np.intp], Keys, dict[int, str]]:
         """The first row of each stretch, its key, and by stretch what is wrong with its id."""
@@ -102,6 +103,7 @@ class TableKeys:
             given = parts["source_id"]
             parts["source_id"] = _Part(given.number, pc.if_else(given.number == NO_NUMBER, given.texts(), None))
         faults = self._mend_ids(parts, np.diff(starts, append=count)) if "event_id" in parts else {}
+        self.has_mended |= bool(faults)
         if "event_id" in parts:
             self._fill_gaps(parts)
         self._last = {role: part.take(np.array([len(starts) - 1])) for role, part in parts.items()}
@@ -133,6 +135,7 @@ class TableKeys:
         """A run or the like that only some rows of an event give holds for its other rows too."""
         for role, part in parts.items():
             if role != "event_id" and part.text is not None and part.text.null_count:
+                self.has_mended |= part.text.null_count < len(part.text) or role != "source_id"
                 whole, own = (parts[name].after(self._last.get(name)) for name in (role, "event_id"))
                 codes, order = own.codes(), np.arange(len(whole.number))
                 known = whole.texts().is_valid().to_numpy(zero_copy_only=False)

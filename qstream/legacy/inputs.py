@@ -1,10 +1,23 @@
 """How run folders of formats 1 and 2 knew their input files, and their place in them."""
 
+import hashlib
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from qstream.errors import InputError
 
 RECUT = "recut"  # A cursor has this key if format 1 would have counted its file's events differently.
+_HASHED_WHOLE = 64 * 2**20  # A larger file was known by its size, its date and its two ends.
+
+
+def earlier_digest(files: Iterable[tuple[str, Sequence[Path]]]) -> str:
+    """The digest of the `files`, each a name with the paths that are read for it, as formats 1 and 2 stored it."""
+    digest = hashlib.sha256()
+    for source, paths in files:
+        digest.update(os.fsencode(source) + b"\0" + b"".join(map(_fingerprint, paths)))
+    return digest.hexdigest()
 
 
 def refuse_recut(cursor: dict[str, Any], file: int, began: tuple[int, int] | None, recut: bool, name: str) -> None:
@@ -21,3 +34,18 @@ def refuse_recut(cursor: dict[str, Any], file: int, began: tuple[int, int] | Non
             f"{name}: an earlier qstream, which began this run, merged or split some of this file's events, "
             "so the run cannot resume. Start it anew with another --out"
         )
+
+
+def _fingerprint(path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            return b"unreadable"
+        status = path.stat()
+        with path.open("rb") as file:
+            if status.st_size <= _HASHED_WHOLE:
+                return hashlib.file_digest(file, "sha256").digest()
+            head = file.read(2**20)
+            file.seek(-(2**20), os.SEEK_END)
+            return hashlib.sha256(f"{status.st_size} {status.st_mtime_ns}".encode() + head + file.read()).digest()
+    except OSError:
+        return b"unreadable"

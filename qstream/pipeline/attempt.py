@@ -141,6 +141,8 @@ class Attempt(AsyncExitStack):
         folder, feed, hooks, wanted = self.folder, self._feed, self._hooks, self._settings.events
         feed.state_folder = folder.path / "feed"
         folder.refuse_changes(self.call.settings, feed.is_same)
+        if cursor := (folder.checkpoint() or {}).get("cursor"):
+            feed.check_unchanged(cursor)
         summary, stored = folder.finished_summary(), folder.stored_events()
         if isinstance(feed, UnseekableFeed) and not feed.identified:
             if stored != wanted:  # The stream compares the stored ones as it skips them, and more may follow.

@@ -36,7 +36,7 @@ def _open(path: Path, source: Source) -> EventFile:
     return open_arrays(arrays, source)
 
 
-def _blocks(path: Path, name: str, step: int) -> Iterator[np.ndarray]:
+def _blocks(path: Path, name: str, step: int, first: int) -> Iterator[np.ndarray]:
     import h5py
 
     with _opened(path) as file:
@@ -46,7 +46,7 @@ def _blocks(path: Path, name: str, step: int) -> Iterator[np.ndarray]:
             import_extra("hdf5plugin", "blosc", f"/{name} is packed with Blosc or the like, so reading it")
         if dataset.is_virtual or dataset.external:  # where those files are missing, HDF5 gives zeros
             raise InputError(f"/{name} only points to other files: give those instead")
-        for start in range(0, len(dataset), step):
+        for start in range(first, len(dataset), step):
             yield dataset[start : start + step]
 
 

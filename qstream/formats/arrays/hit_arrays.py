@@ -16,7 +16,7 @@ from qstream.formats.interface import EventFile, Source
 from qstream.formats.keys import with_positions
 from qstream.formats.tables.hit_rows import Cells, TableLayout
 from qstream.formats.tables.hit_table import HitTable, joined_tables
-from qstream.formats.tables.truth_table import Block, for_hits, matched
+from qstream.formats.tables.truth_table import Block, for_hits, with_listed
 from qstream.formats.text.blocks import shown
 
 _SIZES = ("sizes", "counts", "lengths", "nhits", "numhits", "npulses", "nitems")
@@ -30,9 +30,8 @@ def array_hits(table: Table, source: Source) -> HitTable:
         if (kind := table.dtype(name := table.names[layout.roles[role]])).kind not in "iufSUO":
             raise InputError(f"column {shown(name)} holds {kind}, expected numbers")
 
-    def blocks(roles: Mapping[str, int]) -> Iterator[Cells]:
-        start = 0
-        for block in existing(table, roles):
+    def blocks(roles: Mapping[str, int], start: int) -> Iterator[Cells]:
+        for block in existing(table, roles, start):
             count = len(next(iter(block.values())))
             yield Cells(block, range(start, start + count))
             start += count
@@ -40,12 +39,12 @@ def array_hits(table: Table, source: Source) -> HitTable:
     return HitTable(source, layout, blocks)
 
 
-def existing(table: Table, roles: Mapping[str, int]) -> Iterator[Block]:
+def existing(table: Table, roles: Mapping[str, int], start: int = 0) -> Iterator[Block]:
     """IceTray pads a table with rows whose `exists` is 0. They name an event, and say nothing of it."""
     if "exists" not in table.names:
-        yield from table.read(roles)
+        yield from table.read(roles, start)
         return
-    for block in table.read({**roles, "exists": table.names.index("exists")}):
+    for block in table.read({**roles, "exists": table.names.index("exists")}, start):
         exists = block.pop("exists").cast(pa.bool_())
         whole = exists.false_count == 0
         yield {
@@ -65,8 +64,8 @@ def offsets_in(table: Table, hits: int) -> NDArray[np.int64] | None:
 
 
 def add_groups(table: Table, offsets: NDArray[np.int64]) -> None:
-    def blocks(step: int) -> Iterator[np.ndarray]:
-        for start in range(0, table.length, step):
+    def blocks(step: int, first: int) -> Iterator[np.ndarray]:
+        for start in range(first, table.length, step):
             yield np.searchsorted(offsets, np.arange(start, min(start + step, table.length)), "right") - 1
 
     table.add(Array(f"//{GROUP}", (table.length,), np.dtype(np.int64), blocks))
@@ -85,14 +84,14 @@ def grouped(
 
     hits = joined_tables(list(map(hit_table, tables))) if tables else EventFile(lambda: iter(()))
 
-    def batches() -> Iterator[EventBatch]:
+    def listing() -> tuple[EventBatch, NDArray[np.int64]]:
         listed, groups = events()
         listed = replace(listed, event_id=with_positions(listed.event_id, 0))
         if len(np.unique(groups)) < len(groups):
             raise InputError(f"event_info has one {link} for several events, as in joined files. Give the files apart")
-        return matched(hits.batches(), listed, groups, source, rename=True)
+        return listed, groups
 
-    return EventFile(batches, sample=hits.sample)
+    return replace(with_listed(hits, listing, source, rename=True), survey=None, recut=lambda: False)
 
 
 def whole_column(table: Table, name: str) -> NDArray[np.int64]:

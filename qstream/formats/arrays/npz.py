@@ -48,26 +48,27 @@ def _open(path: Path, source: Source) -> EventFile:
     return open_arrays(arrays, source)
 
 
-def _blocks(path: Path, member: str, step: int) -> Iterator[np.ndarray]:
+def _blocks(path: Path, member: str, step: int, first: int) -> Iterator[np.ndarray]:
     with _member(path, member) as file:
         shape, by_column, dtype = _header(file)
         if not by_column or len(shape) == 1:
-            yield from _rows(file, shape, dtype, step)
+            yield from _rows(file, shape, dtype, step, first)
             return
-    lanes = [_column(path, member, place, step) for place in range(shape[1])]
+    lanes = [_column(path, member, place, step, first) for place in range(shape[1])]
     yield from map(np.column_stack, zip(*lanes, strict=True))
 
 
-def _column(path: Path, member: str, place: int, step: int) -> Iterator[np.ndarray]:
+def _column(path: Path, member: str, place: int, step: int, first: int) -> Iterator[np.ndarray]:
     """Of an array that is stored column by column, as those of pandas are."""
     with _member(path, member) as file:
         shape, _, dtype = _header(file)
         file.seek(place * shape[0] * dtype.itemsize, 1)
-        yield from _rows(file, shape[:1], dtype, step)
+        yield from _rows(file, shape[:1], dtype, step, first)
 
 
-def _rows(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, step: int) -> Iterator[np.ndarray]:
-    for start in range(0, shape[0], step):
+def _rows(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, step: int, first: int) -> Iterator[np.ndarray]:
+    file.seek(first * math.prod(shape[1:]) * dtype.itemsize, 1)
+    for start in range(first, shape[0], step):
         size = (min(step, shape[0] - start), *shape[1:])
         data = file.read(math.prod(size) * dtype.itemsize)
         if len(data) < math.prod(size) * dtype.itemsize or not dtype.itemsize:

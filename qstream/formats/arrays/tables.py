@@ -19,12 +19,12 @@ _BLOCK_BYTES = 2**24
 
 @dataclass(frozen=True)
 class Array:
-    """An array in a file. `blocks` reads it from the start, so many rows at a time."""
+    """An array in a file. `blocks` reads it so many rows at a time, from a given row on."""
 
     path: str  # with slashes between the groups that it lies in
     shape: tuple[int, ...]
     dtype: np.dtype
-    blocks: Callable[[int], Iterator[np.ndarray]]
+    blocks: Callable[[int, int], Iterator[np.ndarray]]
 
     @property
     def group(self) -> str:
@@ -61,13 +61,13 @@ class Table:
         array, part = self._columns[name]
         return array.dtype[part] if isinstance(part, str) else array.dtype
 
-    def read(self, roles: Mapping[str, int]) -> Iterator[dict[str, pa.Array]]:
-        """Blocks of the columns at these places, by role."""
+    def read(self, roles: Mapping[str, int], start: int = 0) -> Iterator[dict[str, pa.Array]]:
+        """Blocks of the columns at these places by role, from the row `start` on."""
         chosen = {role: self._columns[self.names[place]] for role, place in roles.items()}
         arrays = {array.path: array for array, _ in chosen.values()}
         widest = max(array.dtype.itemsize * int(np.prod(array.shape[1:])) for array, _ in self._columns.values())
         step = max(1, min(limits.BATCH_HITS // 2, _BLOCK_BYTES // max(1, widest)))
-        for blocks in zip(*(array.blocks(step) for array in arrays.values()), strict=True):
+        for blocks in zip(*(array.blocks(step, start) for array in arrays.values()), strict=True):
             found = dict(zip(arrays, blocks))
             yield {role: _column(found[array.path], part, array) for role, (array, part) in chosen.items()}
 

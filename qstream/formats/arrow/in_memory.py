@@ -70,13 +70,13 @@ def arrow_events(
     """
     leaves = leaves_of(schema)
 
-    def slices(size: Callable[[pa.RecordBatch], int]) -> Iterator[tuple[int, pa.RecordBatch]]:
+    def slices(size: Callable[[pa.RecordBatch], int], first: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         start = 0
         for batch in batches():
             if batch.schema.names != schema.names:
                 raise InputError(f"the columns change at row {start}, from {schema.names} to {batch.schema.names}")
             step = max(1, size(batch))
-            for offset in range(0, len(batch), step):
+            for offset in range(max(0, first - start), len(batch), step):
                 yield start + offset, batch.slice(offset, step)
             start += len(batch)
 
@@ -86,11 +86,14 @@ def arrow_events(
         def fitting(batch: pa.RecordBatch) -> int:
             return min(limits.BATCH_EVENTS, 40 * limits.BATCH_HITS * len(batch) // max(1, batch.nbytes))
 
-        return EventFile(lambda: (nested.events(rows, position + start) for start, rows in slices(fitting)))
+        def events(skipped: int = 0) -> Iterator[EventBatch]:
+            return (nested.events(rows, position + start) for start, rows in slices(fitting, skipped))
+
+        return EventFile(events, counter=lambda: sum(map(len, batches())), after=events)
     flat = HitLeaves(leaves, source)
 
-    def blocks(roles: Mapping[str, int]) -> Iterator[Cells]:
-        return (flat.cells(rows, roles, start) for start, rows in slices(lambda batch: limits.BATCH_HITS // 2))
+    def blocks(roles: Mapping[str, int], first: int) -> Iterator[Cells]:
+        return (flat.cells(rows, roles, start) for start, rows in slices(lambda batch: limits.BATCH_HITS // 2, first))
 
     table = HitTable(source, flat.layout, blocks, position=position)
     return EventFile(table.streamed) if once else table.file()

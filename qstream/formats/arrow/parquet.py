@@ -28,7 +28,10 @@ def open_parquet(path: Path, source: Source) -> EventFile:
         return hit_table(path, source, leaves).file()
     layout = EventRows(leaves, source, partial(may_lack_positions, path))
     return EventFile(
-        partial(file_events, path, layout, range(total)), total, groups=partial(plain_groups, path, layout)
+        partial(file_events, path, layout, range(total)),
+        total,
+        groups=partial(plain_groups, path, layout),
+        after=lambda skipped: file_events(path, layout, range(skipped, total)),
     )
 
 
@@ -46,7 +49,7 @@ def is_whole(path: Path, options: ReadOptions) -> bool:
         return file.seek(-4, io.SEEK_END) > 8 and file.read() == PARQUET_MAGIC
 
 
-def _hit_rows(path: Path, flat: HitLeaves, roles: Mapping[str, int]) -> Iterator[Cells | Damage]:
+def _hit_rows(path: Path, flat: HitLeaves, roles: Mapping[str, int], first: int) -> Iterator[Cells | Damage]:
     def blocks(group: int, start: int, roles: Mapping[str, int]) -> Iterator[Cells]:
         for rows in read_group(file, group, flat.of(roles).values(), limits.BATCH_HITS // 2):
             yield flat.cells(rows, roles, start)
@@ -55,9 +58,10 @@ def _hit_rows(path: Path, flat: HitLeaves, roles: Mapping[str, int]) -> Iterator
     keys = {role: place for role, place in roles.items() if columns.is_key(role)}
     coded = [leaf.index for role, leaf in flat.of(roles).items() if role == "label" and is_text(leaf.kind)]
     with parquet_file(path, coded) as file:
-        start = 0
-        for group in range(file.num_row_groups):
-            done = start
+        for group, places in enumerate(file.groups):
+            if places.stop <= first:
+                continue
+            start = done = places.start
             try:
                 for cells in blocks(group, start, roles):
                     done += len(cells.places)
@@ -72,4 +76,3 @@ def _hit_rows(path: Path, flat: HitLeaves, roles: Mapping[str, int]) -> Iterator
                     yield Damage(f"{fault}. Fetch the file again", rows_are_lost=not keys)
                 except ARROW_ERRORS:
                     yield Damage(f"{fault}. Fetch the file again")
-            start += file.metadata.row_group(group).num_rows

@@ -1,10 +1,13 @@
 """The events of many files in order, where an event may lie in several parts of a dataset."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
+
+import numpy as np
 
 from qstream.errors import InputError
 from qstream.events import limits
@@ -18,10 +21,14 @@ from qstream.formats.options import ReadOptions
 from qstream.formats.pieces import Piece, pieces_of
 from qstream.formats.tables.joining import as_one
 from qstream.formats.tables.sorting import joined_by_key
+from qstream.formats.tables.survey import Survey
 from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import naming
 
 Named = tuple[Path, str]  # a file, and what its events give as their source
+Place = tuple[int, int]  # A file's place in the list, and how many of its events come before.
+_MOST_HELD, _MOST_HELD_BYTES = 1_000, 2**32  # An opened table holds a few numbers per event.
+_SMALL_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,8 @@ class Placed:
         before: How many of that file's events come before them.
         began: For one event that lies in several files: the file in which it began, and the events before it there.
         recut: Whether run folders of format 1 counted that file's events differently.
+        of: Roughly how many events that file has, if that is known.
+        last_part: The place of the last of the files that were sorted as one.
     """
 
     events: EventBatch
@@ -41,6 +50,16 @@ class Placed:
     before: int
     began: tuple[int, int] | None = None
     recut: bool = False
+    of: int | None = None
+    last_part: int | None = None
+
+
+@dataclass(frozen=True)
+class Count:
+    """A file's number of events, and whether the first of them continues the last of the file before."""
+
+    events: int
+    continues: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,71 +87,166 @@ def read_events(path: str | PathLike[str], options: ReadOptions | None = None) -
         found = search(path, options)
         warn_of_omissions(path, found, found.files, options)
         files = [(file, file.relative_to(path).as_posix()) for file in found.files]
-    for item in read_files(files, options):
+    for item in Files(files, options).read():
         if isinstance(item, InputError):
             raise item
         assert isinstance(item, Placed)
         yield item.events
 
 
-def read_files(
-    files: Sequence[Named], options: ReadOptions, first: int = 0, in_pieces: bool = False
-) -> Iterator[Placed | PlacedPieces | InputError]:
-    """Read files in their order.
+class Files:
+    """Files in their order. It remembers those that it has opened, so that counting and reading share their work.
 
     Args:
-        files: Each one's path, and its name for events and messages.
+        named: Each one's path, and its name for events and messages.
         options: The user's. Its notices receive the warnings.
-        first: The place in the list at which to start. If that file is sorted together with earlier ones, all are read.
-        in_pieces: Whether a file that workers can read by themselves is left unread.
-
-    Returns:
-        The events, and an error for each file that could not be read to its end.
     """
-    held, neighbours = None, Neighbours(options)
-    for numbers in _datasets(files, options):
-        if numbers[-1] < first:
-            continue
-        parts = _opened_parts([files[number] for number in numbers], options)
-        together, may_chain = _plan([files[number] for number in numbers], parts, options)
-        if together:
-            yield from filter(None, [held])
-            held = None
-            yield from _sorted_together(parts, numbers[0], options)
-            continue
-        for place, number in enumerate(numbers):
-            if number < first:
+
+    def __init__(self, named: Sequence[Named], options: ReadOptions) -> None:
+        self.named, self._options = named, options
+        self._opened: dict[int, EventFile] = {}
+        self._held_bytes = 0
+
+    def opened(self, number: int) -> EventFile:
+        """The file at this place in the list. Raises InputError if it holds no events."""
+        if number not in self._opened:
+            path, name = self.named[number]
+            file = open_events(path, self._options, name)
+            if len(self._opened) >= _MOST_HELD or self._held_bytes > _MOST_HELD_BYTES:
+                self._opened, self._held_bytes = {}, 0
+            self._opened[number], self._held_bytes = file, self._held_bytes + path.stat().st_size
+        return self._opened[number]
+
+    def counts(self) -> Iterator[Count]:
+        """How many events each file has. Of parts that are sorted as one table, the first stands for all."""
+        before = None
+        for numbers in _datasets(self.named, self._options):
+            parts = self._parts(numbers)
+            together, may_chain = _plan([self.named[number] for number in numbers], parts, self._options)
+            if together:
+                keys = [part.survey().keys for part in parts if isinstance(part, EventFile) and part.survey]
+                yield from [Count(len(np.unique(np.concatenate(keys)))), *[Count(0)] * (len(numbers) - 1)]
+                before = None
                 continue
-            (path, name), done = files[number], 0
-            try:
-                file = parts[place] if parts else open_events(path, options, name)
-                if isinstance(file, InputError):
-                    raise file
-                if in_pieces and (groups := file.groups()):
-                    with naming(name):
-                        pieces = PlacedPieces(pieces_of(path, name, options, groups), number)
-                    neighbours.forget()
-                    yield from filter(None, [held, pieces])
-                    held = None
-                    continue
-                for batch in file.batches():
-                    placed = Placed(batch, number, done, recut=file.recut())
-                    last = held.events if held else None
-                    if not done and may_chain and neighbours.goes_on(last, path, name, file, batch) and held:
-                        earlier, held = _continued(held, placed)
-                        yield from filter(lambda part: len(part.events), [earlier])
-                        placed = replace(placed, events=batch.slice(1, len(batch)), before=1)
-                    if len(placed.events):
-                        yield from filter(None, [held])
-                        held = placed
-                    if held and file.survey is None:  # nothing can continue it
-                        yield held
-                        held = None
-                    done += len(batch)
-            except InputError as error:
-                yield from filter(None, [held, error])
+            for place, number in enumerate(numbers):
+                try:
+                    file = parts[place] if parts else self.opened(number)
+                    if isinstance(file, InputError):
+                        raise file
+                    survey = (
+                        file.survey() if file.survey and may_chain and self._options.same_id != "separate" else None
+                    )
+                    count = Count(file.count(), _may_continue(before, survey))
+                except InputError:
+                    survey, count = None, Count(0)
+                before = survey
+                yield count
+
+    def is_quick_to_count(self, number: int) -> bool:
+        """Whether counting a file adds little to reading it."""
+        try:
+            file = self.opened(number)
+        except InputError:
+            return True
+        return file.total is not None or file.survey is not None or self.named[number][0].stat().st_size < _SMALL_BYTES
+
+    def read(
+        self, first: int = 0, skipped: int | None = None, stop: Place | None = None, in_pieces: bool = False
+    ) -> Iterator[Placed | PlacedPieces | InputError]:
+        """Read the files.
+
+        Args:
+            first: The place in the list at which to start. Files that are sorted together with that one are read too.
+            skipped: How many of that file's events may be left out, if the start may lie within an event.
+            stop: The file and the event from which on nothing is wanted.
+            in_pieces: Whether a file that workers can read by themselves is left unread.
+
+        Returns:
+            The events, perhaps with some before the start and after the stop, and an error for each file that could
+            not be read to its end.
+        """
+        options, held, neighbours = self._options, None, Neighbours(self._options)
+        first, skipped = (first, 0) if skipped is None else self._lead_in(first, skipped)
+        for numbers in _datasets(self.named, options):
+            if numbers[-1] < first:
+                continue
+            if stop and (numbers[0], 0) >= stop and not held:
+                return
+            parts = self._parts(numbers)
+            together, may_chain = _plan([self.named[number] for number in numbers], parts, options)
+            if together:
+                yield from filter(None, [held])
                 held = None
-    yield from filter(None, [held])
+                yield from _sorted_together(parts, numbers, options)
+                continue
+            for place, number in enumerate(numbers):
+                if number < first or (stop and (number, 0) >= stop and not held):
+                    continue
+                path, name = self.named[number]
+                done = start = skipped if number == first else 0
+                try:
+                    file = parts[place] if parts else self.opened(number)
+                    if isinstance(file, InputError):
+                        raise file
+                    if in_pieces and (groups := file.groups()):
+                        with naming(name):
+                            pieces = PlacedPieces(pieces_of(path, name, options, groups), number)
+                        neighbours.forget()
+                        yield from filter(None, [held, pieces])
+                        held = None
+                        continue
+                    for batch in file.after(start) if start and file.after else file.batches():
+                        count = file.total or (len(file.survey().keys) if file.survey else None)
+                        placed = Placed(batch, number, done, recut=file.recut(), of=count)
+                        last = held.events if held else None
+                        if done == start and may_chain and neighbours.goes_on(last, path, name, file, batch) and held:
+                            earlier, held = _continued(held, placed)
+                            yield from filter(lambda part: len(part.events), [earlier])
+                            placed = replace(placed, events=batch.slice(1, len(batch)), before=1)
+                        if len(placed.events):
+                            yield from filter(None, [held])
+                            held = placed
+                        done += len(batch)
+                        if held and (file.survey is None or (stop and (number, done) > stop and len(placed.events))):
+                            yield held  # Nothing can continue the events that are wanted of it.
+                            held = None
+                except InputError as error:
+                    yield from filter(None, [held, error])
+                    held = None
+        yield from filter(None, [held])
+
+    def _lead_in(self, number: int, skipped: int) -> Place:
+        """Where reading must begin so that no event from this place on lacks hits that lie in earlier files."""
+        with suppress(InputError):
+            while number < len(self.named):
+                file = self.opened(number)
+                skipped = max(0, min(skipped, file.count() - 1))
+                earlier = self.opened(number - 1) if number and file.survey and not skipped else None
+                if not (earlier and earlier.survey and file.survey and earlier.survey().last == file.survey().first):
+                    return number, skipped
+                number, skipped = number - 1, earlier.count()
+        return number, 0
+
+    def _parts(self, numbers: Sequence[int]) -> list[EventFile | InputError]:
+        """Each part with its keys surveyed. Nothing for a lone file, or for files with one row per event."""
+        parts: list[EventFile | InputError] = []
+        for number in numbers if len(numbers) > 1 else ():
+            try:
+                file = self.opened(number)
+                if file.survey is None:
+                    return []
+                file.survey()
+                parts.append(file)
+            except InputError as error:
+                parts.append(error)
+        return parts
+
+
+def _may_continue(before: Survey | None, survey: Survey | None) -> bool:
+    """Whether a table seems to begin with the last event of the one before. `Neighbours` decides when it is read."""
+    if before is None or survey is None or not survey.stretches or before.last != survey.first:
+        return False
+    return (before.stretches > 1 or not before.starts_counting) and relation_of([before, survey])[0] is Relation.CHAINED
 
 
 def _continued(held: Placed, placed: Placed) -> tuple[Placed, Placed]:
@@ -154,21 +268,6 @@ def _datasets(files: Sequence[Named], options: ReadOptions) -> Iterator[list[int
     return (list(numbers) for _, numbers in groupby(range(len(files)), dataset))
 
 
-def _opened_parts(files: Sequence[Named], options: ReadOptions) -> list[EventFile | InputError]:
-    """Each part with its keys surveyed. Nothing for a lone file, or for files with a row for each event."""
-    parts: list[EventFile | InputError] = []
-    for path, name in files if len(files) > 1 else ():
-        try:
-            file = open_events(path, options, name)
-            if file.survey is None:
-                return []
-            file.survey()
-            parts.append(file)
-        except InputError as error:
-            parts.append(error)
-    return parts
-
-
 def _plan(files: Sequence[Named], parts: Sequence[EventFile | InputError], options: ReadOptions) -> tuple[bool, bool]:
     """Whether the parts must be sorted as one table, and if not, whether an event may go on in the next."""
     surveys = [part.survey() for part in parts if isinstance(part, EventFile) and part.survey]
@@ -188,7 +287,7 @@ def _plan(files: Sequence[Named], parts: Sequence[EventFile | InputError], optio
 
 
 def _sorted_together(
-    parts: Sequence[EventFile | InputError], number: int, options: ReadOptions
+    parts: Sequence[EventFile | InputError], numbers: Sequence[int], options: ReadOptions
 ) -> Iterator[Placed | InputError]:
     def batches(part: EventFile | InputError) -> Iterator[EventBatch]:
         try:
@@ -204,7 +303,7 @@ def _sorted_together(
         with naming("the parts of a dataset"):  # for a scratch disk that is full
             for whole in joined_by_key(map(batches, parts), options.sensor_ids):
                 for batch in limits.bounded(whole):
-                    yield Placed(batch, number, done, recut=True)
+                    yield Placed(batch, numbers[0], done, recut=True, last_part=numbers[-1])
                     done += len(batch)
     except InputError as error:
         yield from errors or [error]

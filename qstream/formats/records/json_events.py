@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -28,11 +29,20 @@ def _open(path: Path, source: Source) -> EventFile:
     options = source.options
     whole = _is_document(text_head(path, options.encoding))
 
-    def records(reader: RecordReader) -> Iterator[Record]:
+    def records(reader: RecordReader, skipped: int = 0) -> Iterator[Record]:
         blocks = file_blocks(path, options.encoding)
         if whole:
-            return document_records(read_whole(blocks, limits.MAX_MESSAGE_BYTES), reader, source.name)
-        return line_records(blocks, reader, source.name)
+            return islice(
+                document_records(read_whole(blocks, limits.MAX_MESSAGE_BYTES), reader, source.name), skipped, None
+            )
+        return line_records(blocks, reader, source.name, skipped)
+
+    def count() -> int:
+        events = 0
+        with suppress(InputError):
+            for _ in records(RecordReader(options, source)) if whole else _lines(file_blocks(path, options.encoding)):
+                events += 1
+        return events
 
     def sample() -> Iterator[EventBatch]:
         reader = RecordReader(options, source)
@@ -40,16 +50,16 @@ def _open(path: Path, source: Source) -> EventFile:
             first = list(islice(_batches(islice(records(reader), _SAMPLE)), 1))
         return iter(first)
 
-    def batches() -> Iterator[EventBatch]:
+    def batches(skipped: int = 0) -> Iterator[EventBatch]:
         if options.geometry:
             sample()
             source.tally.restart()
-        return _batches(records(RecordReader(options, source)))
+        return _batches(records(RecordReader(options, source), skipped))
 
     first, reader = None, RecordReader(options, source)
     for record in islice(records(reader), _FIRST_LOOK):
         if record.recognised and not reader.refusal:
-            return EventFile(batches, sample=sample)
+            return EventFile(batches, sample=sample, counter=count, after=batches)
         first = first or record
     if reader.refusal:
         raise reader.refusal
@@ -74,26 +84,30 @@ def _opened(text: bytes) -> int:
     return text.count(b"{") + text.count(b"[") - text.count(b"}") - text.count(b"]")
 
 
-def line_records(blocks: Iterable[bytes], reader: RecordReader, source: str) -> Iterator[Record]:
+def line_records(blocks: Iterable[bytes], reader: RecordReader, source: str, skipped: int = 0) -> Iterator[Record]:
     """Read JSON Lines.
 
     Args:
         blocks: The text, as `clean_blocks` gives it.
         reader: Knows the user's options, and counts the warnings.
         source: The events' source.
+        skipped: How many events to pass over without parsing them.
 
     Returns:
         A record for each line that is neither blank nor a remark, as soon as its end has come.
     """
-    position = 0
-    for number, line in enumerate(chain.from_iterable(split_lines(blocks, limits.MAX_MESSAGE_BYTES)), 1):
+    for position, (number, line) in islice(enumerate(_lines(blocks)), skipped, None):
         if line is None:
             yield Record(source, position, fault=limits.too_long(f"line {number}", limits.MAX_MESSAGE_BYTES))
-        elif _is_data(line := line.strip().removeprefix(b"\xef\xbb\xbf")):
-            yield parse_record(line.removesuffix(b","), reader, source, position, f"line {number}")
         else:
-            continue
-        position += 1
+            yield parse_record(line.removesuffix(b","), reader, source, position, f"line {number}")
+
+
+def _lines(blocks: Iterable[bytes]) -> Iterator[tuple[int, bytes | None]]:
+    """The number and the text of each line that should be an event, with None for one that is too long."""
+    for number, line in enumerate(chain.from_iterable(split_lines(blocks, limits.MAX_MESSAGE_BYTES)), 1):
+        if line is None or _is_data(line := line.strip().removeprefix(b"\xef\xbb\xbf")):
+            yield number, line
 
 
 def parse_record(text: bytes, reader: RecordReader, source: str, position: int, place: str) -> Record:

@@ -56,11 +56,11 @@ def _open(path: Path, source: Source) -> EventFile:
     layout = EventRows(leaves_of(schema), replace(source, options=replace(options, table=tables, keep=())))
     step = int(np.clip(limits.BATCH_HITS * total // max(1, hits), 1, limits.BATCH_EVENTS))
 
-    def batches() -> Iterator[EventBatch]:
+    def batches(skipped: int = 0) -> Iterator[EventBatch]:
         faults = []
         with _opened(path) as file:
             branches = _branches(file)[0]
-            for start in range(0, total, step):
+            for start in range(skipped, total, step):
                 stop = min(start + step, total)
                 try:
                     rows = _rows(branches, lists, start, stop)
@@ -79,7 +79,7 @@ def _open(path: Path, source: Source) -> EventFile:
         if faults:
             raise InputError(f"{faults[0]}; the events of {len(faults)} block(s) were rejected. Fetch the file again")
 
-    return EventFile(batches, total)
+    return EventFile(batches, total, after=batches)
 
 
 def _branches(file: Any) -> tuple[_Branches, int]:

@@ -1,6 +1,7 @@
 """Tables with a row for each hit, whatever their format: their columns, and their blocks as pieces of events."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -38,6 +39,14 @@ class Cells:
     numbers: NumberReader = field(default_factory=NumberReader)
     faults: Mapping[int, str] = field(default_factory=dict)  # by index in this block
     section: int = 0  # how many times the header has come again
+
+    def since(self, place: int) -> "Cells":
+        """The rows from this `place` on."""
+        if not (cut := bisect_left(self.places, place)):
+            return self
+        faults = {index - cut: fault for index, fault in self.faults.items() if index >= cut}
+        rest = {role: column[cut:] for role, column in self.columns.items()}
+        return replace(self, columns=rest, places=self.places[cut:], faults=faults)
 
 
 class TableLayout:

@@ -9,7 +9,7 @@ import numpy as np
 from qstream.errors import InputError
 from qstream.events.batch import EventBatch, Status
 from qstream.formats import columns
-from qstream.formats.interface import EventFile, Source
+from qstream.formats.interface import EventFile, Source, dropped
 from qstream.formats.keys import Keys, TableKeys, key_codes, with_positions
 from qstream.formats.tables.hit_rows import Cells, PieceMaker, TableLayout
 from qstream.formats.tables.joining import INCOMPLETE, NO_HITS, whole_events
@@ -28,7 +28,7 @@ class Damage:
     rows_are_lost: bool = True  # false if a block follows that names the events concerned
 
 
-Blocks = Callable[[Mapping[str, int]], Iterable[Cells | Damage]]
+Blocks = Callable[[Mapping[str, int], int], Iterable[Cells | Damage]]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class HitTable:
     Args:
         source: The input that holds it.
         layout: Its columns.
-        blocks: Reads it from the start: at least the columns that it is given, by role and place.
+        blocks: Reads at least the columns that it is given by role, and may leave out the rows before a given place.
         unit: What a place in it is called.
         sorted_blocks: Reads it in the order of its keys, if the format can. Its events then always come in that order.
         position: The id of its first event, if that has no number of its own.
@@ -53,7 +53,9 @@ class HitTable:
 
     def file(self) -> EventFile:
         survey = (lambda: self.survey) if self.layout.has_ids else None
-        return EventFile(self.events, None, self._sample, survey, self._is_recut)
+        return EventFile(
+            self.events, None, self._sample, survey, self._is_recut, counter=self._count, after=self.events
+        )
 
     @cached_property
     def survey(self) -> Survey:
@@ -61,18 +63,24 @@ class HitTable:
         reader, roles = TableKeys(), self.layout.roles
         keys = {role: place for role, place in roles.items() if columns.is_key(role)} or {"time": roles["time"]}
 
-        def stretches() -> Iterator[tuple[Keys, np.ndarray, int]]:
-            for cells in self._sound(keys):
+        def stretches() -> Iterator[tuple[Keys, np.ndarray, int, np.ndarray | None]]:
+            damage: list[Damage] = []
+            for cells in self._sound(keys, damage):
                 starts, found, _ = reader.stretches(cells.columns, len(cells.places))
-                yield found, np.diff(starts, append=len(cells.places)), cells.section
+                places = cells.places.start + starts if isinstance(cells.places, range) else cells.places[starts]
+                is_clean = not (damage or reader.has_mended)
+                yield found, np.diff(starts, append=len(cells.places)), cells.section, places if is_clean else None
 
         survey = survey_of(stretches(), self.layout.keys)
         if survey.order in (Order.RESTARTED, Order.SPLIT) and self._is_sorted_by_sensor(survey):
             return replace(survey, order=Order.SHUFFLED)
         return survey
 
-    def events(self) -> Iterator[EventBatch]:
-        """In the table's order if each event's rows are together or the ids start again. Else by id."""
+    def events(self, skipped: int = 0) -> Iterator[EventBatch]:
+        """In the table's order if each event's rows are together or the ids start again. Else by id.
+
+        The first `skipped` events are left out, and in a table that is in order, they are not decoded.
+        """
         survey, tally, chosen = self.survey, self.source.tally, self.source.options.same_id
         separate = self._separates()
         if chosen is None and survey.order is Order.RESTARTED:
@@ -83,14 +91,19 @@ class HitTable:
             tally.add(Concern.IDS_JOINED, len(survey.keys), "scattered under several headers")
         damage: list[Damage] = []
         pieces: Iterable[EventBatch | None]
+        unit = f"sorted {self.unit}" if self.sorted_blocks and not separate else self.unit
+        as_stored = separate or (survey.in_order if self.sorted_blocks else survey.order is Order.GROUPED)
+        if as_stored and survey.starts is not None and 0 < skipped < len(survey.starts):
+            pieces = self._pieces(self.blocks, damage, unit=unit, start=int(survey.starts[skipped]))
+            return _finished(pieces, damage, self.position + skipped)
         if self.sorted_blocks and not separate:
-            pieces = self._pieces(self.sorted_blocks, damage, unit=f"sorted {self.unit}")
+            pieces = self._pieces(self.sorted_blocks, damage, unit=unit)
         else:
             pieces = self._pieces(self.blocks, damage, cut_sections=separate)
             if survey.order is not Order.GROUPED and not separate:
                 with_ids = self.source.options.sensor_ids
                 pieces = sorted_pieces(filter(None, pieces), lambda: any(gap.rows_are_lost for gap in damage), with_ids)
-        return _finished(pieces, damage, self.position)
+        return dropped(_finished(pieces, damage, self.position), skipped)
 
     def streamed(self) -> Iterator[EventBatch]:
         """For a table that can be read only once: rows are joined only with their neighbours."""
@@ -102,6 +115,9 @@ class HitTable:
                 self.source.tally.add(Concern.IDS_STREAMED, again)
             recent = every[-_REMEMBERED:]
             yield batch
+
+    def _count(self) -> int:
+        return self.survey.stretches if self._separates() else len(self.survey.keys)
 
     def _separates(self) -> bool:
         chosen = self.source.options.same_id
@@ -115,10 +131,12 @@ class HitTable:
         maker = PieceMaker(self.layout, self.source, self.unit)
         return map(maker.make, self._sound(self.layout.roles))
 
-    def _sound(self, roles: Mapping[str, int]) -> Iterator[Cells]:
-        for block in _until_error(self.blocks(roles)):
+    def _sound(self, roles: Mapping[str, int], damage: list[Damage] | None = None) -> Iterator[Cells]:
+        for block in _until_error(self.blocks(roles, 0)):
             if isinstance(block, Cells) and len(block.places):
                 yield self.layout.completed(block)
+            elif isinstance(block, Damage) and damage is not None:
+                damage.append(block)
 
     def _is_sorted_by_sensor(self, survey: Survey) -> bool:
         """Sorted by sensor or string, a table's ids also climb again and again, but while the place stays the same."""
@@ -135,18 +153,18 @@ class HitTable:
         return False
 
     def _pieces(
-        self, blocks: Blocks, damage: list[Damage], cut_sections: bool = False, unit: str = ""
+        self, blocks: Blocks, damage: list[Damage], cut_sections: bool = False, unit: str = "", start: int = 0
     ) -> Iterator[EventBatch | None]:
         """The events on both sides of lost rows get a fault."""
         maker = PieceMaker(self.layout, self.source, unit or self.unit)
         last, after_gap, section = None, False, 0
-        for block in _until_error(blocks(self.layout.roles)):
+        for block in _until_error(blocks(self.layout.roles, start)):
             if isinstance(block, Damage):
                 damage.append(block)
                 after_gap = after_gap or block.rows_are_lost
                 if block.rows_are_lost and last:
                     yield last.mark([True], Status.REJECTED, INCOMPLETE)
-            elif len(block.places):
+            elif len((block := block.since(start)).places):
                 if cut_sections and block.section != section:
                     yield None
                 pieces = maker.make(self.layout.completed(block))
@@ -172,7 +190,10 @@ def joined_tables(tables: Sequence[HitTable]) -> EventFile:
             )
         return joined_by_key((table.events() for table in tables), tables[0].source.options.sensor_ids)
 
-    return replace(tables[0].file(), batches=events)
+    def count() -> int:
+        return len(np.unique(np.concatenate([table.survey.keys for table in tables])))
+
+    return replace(tables[0].file(), batches=events, counter=count, after=None)
 
 
 def _finished(pieces: Iterable[EventBatch | None], damage: list[Damage], position: int) -> Iterator[EventBatch]:

@@ -44,9 +44,8 @@ def _hit_table(path: Path, table: str, names: Sequence[str], source: Source) -> 
         first = database.execute(f"SELECT {', '.join(map(_quoted, names))} FROM {_quoted(table)} LIMIT 20").fetchall()
     numeric = [name for name, values in zip(names, zip(*first)) if any(isinstance(v, int | float) for v in values)]
 
-    def blocks(roles: Mapping[str, int], by_key: bool = False) -> Iterator[Cells]:
-        start = 0
-        for block in _select(path, table, names, roles, by_key):
+    def blocks(roles: Mapping[str, int], start: int, by_key: bool = False) -> Iterator[Cells]:
+        for block in _select(path, table, names, roles, by_key, start):
             count = len(next(iter(block.values())))
             yield Cells(block, range(start, start + count))
             start += count
@@ -55,7 +54,7 @@ def _hit_table(path: Path, table: str, names: Sequence[str], source: Source) -> 
 
 
 def _select(
-    path: Path, table: str, names: Sequence[str], roles: Mapping[str, int], by_key: bool = False
+    path: Path, table: str, names: Sequence[str], roles: Mapping[str, int], by_key: bool = False, start: int = 0
 ) -> Iterator[dict[str, pa.Array]]:
     """Blocks of columns by role, as stored or in the order of their keys. With no index, SQLite sorts on disk."""
     chosen = {role: _quoted(names[place]) for role, place in roles.items()}
@@ -66,7 +65,9 @@ def _select(
             (largest,) = database.execute(f"SELECT max({chosen[role]}) FROM {_quoted(table)}").fetchone()
             order += [f"CAST({chosen[role]} AS NUMERIC)"] * isinstance(largest, str) + [chosen[role]]
         how = f"ORDER BY {', '.join(order)}" if order else "NOT INDEXED"
-        found = database.execute(f"SELECT {', '.join(chosen.values())} FROM {_quoted(table)} {how}")
+        found = database.execute(
+            f"SELECT {', '.join(chosen.values())} FROM {_quoted(table)} {how} LIMIT -1 OFFSET {start}"
+        )
         while rows := found.fetchmany(_BLOCK_ROWS):
             yield {role: column_of(values) for role, values in zip(chosen, zip(*rows))}
 

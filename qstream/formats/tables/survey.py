@@ -35,16 +35,25 @@ class Survey:
     sections: int = 1  # one more than the times that the header comes again
     numbers_suffice: bool = True  # whether all own ids are distinct, and all numbers or all text
     roles: frozenset[str] = frozenset()  # of the key's columns
+    owns: NDArray[np.int64] | None = None  # The events' own ids, distinct and sorted.
+    starts: NDArray[np.int64] | None = None  # The place of each stretch's first row, if reading may begin there.
+    in_order: bool = False  # Whether the keys are numbers that only rise.
 
 
-def survey_of(blocks: Iterable[tuple[Keys, NDArray[np.intp], int]], roles: Iterable[str]) -> Survey:
-    """From blocks of stretches: their keys, their numbers of rows, and their section of the table."""
+def survey_of(
+    blocks: Iterable[tuple[Keys, NDArray[np.intp], int, NDArray[np.int64] | None]], roles: Iterable[str]
+) -> Survey:
+    """From blocks of stretches: their keys, their numbers of rows, their section of the table, and their places.
+
+    The places are None for a block whose keys were mended or that follows damage.
+    """
     codes, sizes, owns = [np.empty(0, np.int64)], [np.empty(0, np.intp)], [np.empty(0, np.int64)]
     first = last = NO_NUMBER
     shuffled = counts_again = starts_counting = compound = False
     kinds, section, in_section, stretches, merge_at = set[bool](), None, 0, 0, _MOST_UNMERGED
-    sections = 0
-    for keys, rows, number in blocks:
+    sections, places, is_clean, in_order = 0, [np.empty(0, np.int64)], True, False
+    for keys, rows, number, begin in blocks:
+        is_clean = is_clean and begin is not None
         block = keys.codes()
         if not stretches:
             first, starts_counting = int(block[0]), keys.number[0] in (0, 1)
@@ -62,6 +71,7 @@ def survey_of(blocks: Iterable[tuple[Keys, NDArray[np.intp], int]], roles: Itera
         codes.append(block)
         owns.append(keys.own)
         sizes += [] if shuffled else [rows]
+        places += [] if shuffled or begin is None else [begin]
         if shuffled and sum(map(len, codes)) > merge_at:
             codes, owns = [_distinct(np.concatenate(codes))], [_distinct(np.concatenate(owns))]
             merge_at = _MOST_UNMERGED + 2 * len(codes[0])
@@ -71,16 +81,18 @@ def survey_of(blocks: Iterable[tuple[Keys, NDArray[np.intp], int]], roles: Itera
         starts = np.flatnonzero(np.append(True, every[1:] != every[:-1]))[: len(every)]
         by_number = not compound and True not in kinds
         ascends = not by_number or bool((every[starts[1:]] > every[starts[:-1]]).all())
+        in_order = by_number and ascends
         if len(starts) == len(distinct):
             order = Order.GROUPED
         else:
             order, repeated = _judge(every[starts], np.add.reduceat(np.concatenate(sizes), starts), by_number)
     if counts_again:
         order, repeated = Order.RESTARTED, max(1, repeated)
-    suffice = len(kinds) < 2 and (not compound or len(_distinct(np.concatenate(owns))) == len(distinct))
-    return Survey(
-        order, distinct, first, last, stretches, repeated, starts_counting, ascends, sections, suffice, frozenset(roles)
-    )
+    own = _distinct(np.concatenate(owns)) if compound else distinct
+    suffice = len(kinds) < 2 and len(own) == len(distinct)
+    seekable = is_clean and not shuffled and len(kinds) < 2 and sections < 2
+    facts = order, distinct, first, last, stretches, repeated, starts_counting, ascends, sections, suffice
+    return Survey(*facts, frozenset(roles), own, np.concatenate(places)[starts] if seekable else None, in_order)
 
 
 def _distinct(codes: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +11,7 @@ from qstream.errors import InputError
 from qstream.events.batch import UNLABELLED, EventBatch, Status
 from qstream.events.kept import TRUTH, TRUTH_COLUMNS, kept_sources
 from qstream.formats import columns, truth
-from qstream.formats.interface import EventFile, Source
+from qstream.formats.interface import EventFile, Source, dropped
 from qstream.formats.kept import Column, Kept, places_named
 from qstream.formats.keys import event_keys, key_codes, with_positions
 from qstream.formats.options import ReadOptions
@@ -102,19 +101,20 @@ class EventTables:
             roles = {role: place for role, place in roles.items() if table == self.truth or columns.is_key(role)}
             return listed_events(self._read(table, roles | kept[table].roles), self._source, kept[table])
 
-        def batches() -> Iterator[EventBatch]:
-            events = file.batches()
-            if self.truth or more:
-                lists = chain(
-                    map(listed, filter(None, [self.truth])), [listed_events(more(), self._source)] if more else []
-                )
-                every = EventBatch.concat(list(lists))
-                events = matched(events, every, key_codes(every.event_id, every.source_id), self._source, whole_key)
+        def listing() -> tuple[EventBatch, NDArray[np.int64]]:
+            lists = [listed(self.truth)] if self.truth else []
+            every = EventBatch.concat(lists + ([listed_events(more(), self._source)] if more else []))
+            return every, key_codes(every.event_id, every.source_id)
+
+        whole = with_listed(file, listing, self._source, whole_key) if self.truth or more else file
+
+        def batches(skipped: int = 0) -> Iterator[EventBatch]:
+            events = whole.after(skipped) if skipped and whole.after else dropped(whole.batches(), skipped)
             for table in kept.keys() - {self.truth}:
                 events = _with_kept(events, listed(table), self._has_whole_key(table, keys), self._source)
             return events
 
-        return replace(file, batches=batches, groups=lambda: None)
+        return replace(whole, batches=batches, after=batches, groups=lambda: None)
 
     def _home(self, name: str) -> str | None:
         """The table that has the value `name`. The truth table comes first."""
@@ -148,18 +148,52 @@ def listed_events(blocks: Iterable[Block], source: Source, kept: Kept | None = N
     return EventBatch.concat(batches)
 
 
-def matched(
+def with_listed(
+    file: EventFile,
+    listing: Callable[[], tuple[EventBatch, NDArray[np.int64]]],
+    source: Source,
+    whole_key: bool = True,
+    rename: bool = False,
+) -> EventFile:
+    """Give the events of a file the labels and the kept values of listed ones. Those only listed come last, empty.
+
+    Args:
+        file: The events with their hits.
+        listing: Gives the listed events, and for each the code of its key as the hits have it.
+        source: The input.
+        whole_key: Whether the codes are of the whole key, or only of the event's own id.
+        rename: Whether the events take the listed ones' keys too.
+    """
+
+    def with_hits() -> NDArray[np.int64] | None:
+        survey = file.survey() if file.survey and file.after else None
+        return survey and (survey.keys if whole_key else survey.owns)
+
+    def batches(skipped: int = 0) -> Iterator[EventBatch]:
+        known = with_hits() if skipped else None
+        start = 0 if known is None else max(0, min(skipped, file.count() - 1))
+        events = file.after(start) if start and file.after else file.batches()
+        matches = _matched(events, *listing(), source, whole_key, rename, known if start else None, start)
+        return dropped(matches, skipped - start)
+
+    def count() -> int:
+        codes, known = np.unique(listing()[1]), with_hits()
+        return max(file.count(), len(codes)) if known is None else file.count() + len(np.setdiff1d(codes, known))
+
+    return replace(file, batches=batches, after=batches, counter=count)
+
+
+def _matched(
     batches: Iterable[EventBatch],
     listed: EventBatch,
     codes: NDArray[np.int64],
     source: Source,
-    whole_key: bool = True,
-    rename: bool = False,
+    whole_key: bool,
+    rename: bool,
+    with_hits: NDArray[np.int64] | None,
+    position: int,
 ) -> Iterator[EventBatch]:
-    """Give each event the label and the kept values of the listed one with its code, and with `rename` its key too.
-
-    Events that are only listed have no hits, and come last.
-    """
+    """If the batches begin at a later `position`, `with_hits` has the codes of all the events that have hits."""
     kept = KeptByKey()
     if listed.extra is not None:
         kept.add(codes, listed.extra)
@@ -168,7 +202,7 @@ def matched(
     labels, disagree = truth.joined_labels(listed.label[order], starts)
     source.tally.add(Concern.RIVAL_TRUTH, int(disagree.sum()))
     listed = replace(listed.without_extra().take(order[starts]), label=np.where(disagree, np.int8(UNLABELLED), labels))
-    seen, position = np.zeros(len(codes), bool), 0
+    seen = np.zeros(len(codes), bool) if with_hits is None else np.isin(codes, with_hits)
 
     def unseen(status: Status, reason: str) -> EventBatch:
         rest = _added(listed.take(~seen), kept, codes[~seen], source)

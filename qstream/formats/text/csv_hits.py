@@ -37,10 +37,11 @@ def _open(path: Path, source: Source) -> EventFile:
     source = replace(source, options=replace(given, columns=mapping))
     layout = TableLayout(header.names, source, _numeric_columns(header, *next(body)))
 
-    def blocks(wanted: Mapping[str, int]) -> Iterator[Cells]:
+    def blocks(wanted: Mapping[str, int], first: int) -> Iterator[Cells]:
         parser = _Parser(header, layout.roles, wanted, given.decimal)
         for number, lines in read_table(_minding_the_end(file_blocks(path, given.encoding), source), given.columns)[1]:
-            yield from map(parser.with_types, parser.parse(lines, number))
+            if number + len(lines) > first or not parser.is_settled:
+                yield from map(parser.with_types, parser.parse(lines, number))
 
     return HitTable(source, layout, blocks, unit="line").file()
 
@@ -82,6 +83,11 @@ class _Parser:
         self._header, self._roles, self._numbers = header, roles, NumberReader(decimal)
         self._section = 0
         self._begun = False
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the lines so far have taught it all that later ones need."""
+        return self._begun and (self._numbers.mark is not None or self._header.delimiter == ",")
 
     def parse(self, lines: list[bytes], number: int) -> Iterator[Cells]:
         if not any(lines):
