@@ -64,7 +64,7 @@ class Trail:
         return {"file": self._file, "blocks": self._blocks, "digest": self._digest, "stamps": self._stamps}
 
     def resume(self, mark: dict[str, Any]) -> bool:
-        """Go on from a `mark`. Returns whether the bytes are the same, which are read only if the files were touched."""
+        """Go on from a `mark`. Returns whether the bytes are the same. Files that nobody touched are not read."""
         stamps = ""
         for file in range(self._first, mark["file"] + 1):
             stamps = _chained(stamps, _stamp(self._paths(file)))

@@ -1,8 +1,10 @@
 """How run folders of formats 1 and 2 knew their input files, and their place in them."""
 
 import hashlib
+import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,14 @@ def earlier_digest(files: Iterable[tuple[str, Sequence[Path]]]) -> str:
     for source, paths in files:
         digest.update(os.fsencode(source) + b"\0" + b"".join(map(_fingerprint, paths)))
     return digest.hexdigest()
+
+
+def earlier_inputs(runs: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Each folder of format 1 or 2 in the folder `runs`, with the identity of its input."""
+    for path in runs.glob("*/settings.json"):
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            if (description := json.loads(path.read_text()))["format_version"] in (1, 2):
+                yield path.parent, dict(description["inputs"])
 
 
 def refuse_recut(cursor: dict[str, Any], file: int, began: tuple[int, int] | None, recut: bool, name: str) -> None:

@@ -4,7 +4,8 @@ import hashlib
 import json
 import secrets
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from qstream.classify import Classifier
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.streams import UnseekableFeed
+from qstream.legacy.inputs import earlier_inputs
 from qstream.quantum.backends import calibration_file
 from qstream.quantum.calibration import Calibration
 from qstream.settings import Settings
@@ -25,6 +27,7 @@ class Call:
     settings: dict[str, Any]
     inputs: dict[str, Any]
     complete: bool  # whether that is all: an iterable's events and the workings of the user's objects are not in it
+    is_same_input: Callable[[dict[str, Any]], bool] = field(default=lambda stored: False, compare=False)
 
     @classmethod
     def of(
@@ -44,10 +47,18 @@ class Call:
         """The same call gets the same folder, and so resumes. One that cannot be told from others gets a new one."""
         if not self.complete:
             return Path("runs") / f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
-        text = json.dumps([self.settings, self.inputs], sort_keys=True)
-        return Path("runs") / hashlib.sha256(text.encode()).hexdigest()[:10]
+        own = self._folder_for(self.inputs)
+        if not own.exists():
+            for folder, inputs in earlier_inputs(own.parent):
+                if folder == self._folder_for(inputs) and self.is_same_input(inputs):
+                    return folder
+        return own
 
     def in_folder(self, folder: RunFolder, settings: Settings) -> "Call":
         """With its readout named: format 1 knew only voting, and goes on with it."""
         readout = settings.readout or ("vote" if folder.version == 1 else settings.usual_readout)
         return replace(self, settings=self.settings | {"readout": readout})
+
+    def _folder_for(self, inputs: dict[str, Any]) -> Path:
+        text = json.dumps([self.settings, inputs], sort_keys=True)
+        return Path("runs") / hashlib.sha256(text.encode()).hexdigest()[:10]
