@@ -12,6 +12,7 @@ from qstream.version import __version__
 
 if TYPE_CHECKING:
     from qstream.api.planning import estimate, simulate
+    from qstream.api.reporting import report
     from qstream.api.results import Run, open_run
     from qstream.api.streaming import encode, replay, run
     from qstream.api.verifying import verify
@@ -32,6 +33,7 @@ __all__ = [
     "estimate",
     "open_run",
     "replay",
+    "report",
     "run",
     "simulate",
     "verify",
@@ -39,6 +41,7 @@ __all__ = [
 
 _HOMES = {
     "EventBatch": "events.batch",
+    "report": "api.reporting",
     **dict.fromkeys(("Selection", "decode_bits", "encode_bits"), "codec"),
     **dict.fromkeys(("encode", "replay", "run"), "api.streaming"),
     **dict.fromkeys(("estimate", "simulate"), "api.planning"),

@@ -65,6 +65,13 @@ def shortened(text: object) -> str:
     return printable(whole if len(whole) <= _MOST_CHARACTERS else f"{whole[:half]}…{whole[-half:]}")
 
 
+def value_text(value: object) -> str:
+    """A value of a user's column, with five significant digits for each float."""
+    if isinstance(value, list):
+        return shortened(f"[{', '.join(map(value_text, value))}]")
+    return f"{value:,.5g}" if isinstance(value, float) else shortened(value)
+
+
 def machine_kind(run: Mapping[str, Any]) -> str:
     """Whether the outcomes of a `run` (its summary or snapshot) are simulated or measured."""
     return {True: "simulated", False: "real hardware", None: "outside machine"}[run["simulated"]]
@@ -108,6 +115,11 @@ def errors_text(totals: Mapping[str, Any]) -> str:
         f"{measure(round(totals['max_time_error_ns'], 3))} ns in time, "
         f"{measure(round(100 * totals['max_charge_error'], 3))}% in charge"
     )
+
+
+def frozen_differs(scores: Mapping[str, Any]) -> bool:
+    """Whether these `scores`, by classifier, have a frozen model that did otherwise than the rolling one."""
+    return bool(scores.get("frozen", {}).get("events")) and scores["frozen"] != scores.get("model")
 
 
 def why_no_auc(score: Mapping[str, Any] | None) -> str:

@@ -36,8 +36,9 @@ def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
     budget, rate, done = snapshot["max_qpu_seconds"], stored["rate"], stored["done"]
     # Events are stored in bursts, so the time that is left comes from the whole run's mean rate.
     left = expected and done and timedelta(seconds=round(min(max(0, expected - done) * snapshot["run_s"] / done, 1e9)))
+    about = "~" if snapshot.get("expected_is_estimate") else ""
     parts = [  # Each has a rank. While nothing is stored, only the frames and the copies move.
-        (0, f"{done:,}" + (f"/{expected:,}" if expected else "") + " events"),
+        (0, f"{done:,}" + (f"/{about}{expected:,}" if expected else "") + " events"),
         (2 if rate >= 0.5 else 7, f"{rate:,.0f}/s"),
         (3, left and f"ETA {left}"),
         (6, f"{sum(stage['backlog'] for stage in snapshot['stages']):,} in flight"),

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from qstream.snapshot import Snapshot, Totals, run_seconds
+from qstream.snapshot import Snapshot, run_seconds
 
 
 class Account(NamedTuple):
@@ -12,22 +12,26 @@ class Account(NamedTuple):
     unit: str
 
 
-def accounts(totals: Totals, qubits_per_state: int) -> list[Account]:
+def accounts(snapshot: Snapshot) -> list[Account]:
     """The payload, everything that it took to hold and read it, and an ordinary file for scale."""
-    told = {"the states’ contexts": totals["context_bits"], "the events’ lengths": totals["length_bits"]}
-    if totals["count_bits"] or not totals["frames"]:  # format 1 did not count these, and 0 would be untrue
-        told |= {"the numbers of states": totals["count_bits"], "the geometry, once": totals["geometry_bits"]}
-    return [
+    totals, qubits_per_state = snapshot["totals"], snapshot["qubits_per_state"]
+    contexts = "the contexts, which are fixed" if snapshot["contexts"] == "fixed" else "the states’ contexts"
+    told = {contexts: totals["context_bits"], "the events’ lengths": totals["length_bits"]}
+    if totals["count_bits"] or not totals["frames"]:  # Format 1 did not count these, and 0 would be untrue.
+        told |= {"the numbers of states": totals["count_bits"], "the sensors": totals["geometry_bits"]}
+    found = [
         Account("Payload", "payload", totals["payload_bits"], "bits"),
         Account("One copy of each state", "quantum", totals["qubits"], "qubits"),
         Account("All copies, with parity and retries", "quantum", totals["shots"] * qubits_per_state, "qubits"),
         *(Account(f"Classical: {what}", "classical", bits, "bits") for what, bits in told.items()),
         Account("Same events as zstd Parquet", "file", totals["parquet_bits"], "bits"),
     ]
+    # While an archive is written, nothing is measured or decoded.
+    return [account for account in found if account.amount or snapshot["backend"] or account.kind == "classical"]
 
 
 def busy_qpus(snapshot: Snapshot, flowing: bool) -> float | None:
-    """QPU seconds an event times events a second, which is QPU seconds a second. None until there is QPU time.
+    """The QPU seconds that the run uses per second. None until there is QPU time.
 
     A flowing simulation gives its present rate. Bills come late and are corrected, so of those it is the mean.
     """

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from qstream.notices import files_in
 from qstream.snapshot import Snapshot
 from qstream.wording import counted, duration, percent
 
@@ -30,8 +31,8 @@ def health_of(snapshot: Snapshot, age_s: float | None = 0.0) -> Health:
     if state == "interrupted":
         return Health("interrupted", "warning", "What was stored is kept, and the same command resumes", warnings)
     if state == "finished":
-        stored = counted(sum(snapshot["totals"]["events"].values()), "event")
-        reason = f"{stored} stored in {duration(snapshot['totals']['elapsed_s'])}"
+        stored, elapsed = sum(snapshot["totals"]["events"].values()), duration(snapshot["totals"]["elapsed_s"])
+        reason = f"{counted(stored, 'event')} stored in {elapsed}" if stored else "The run has no events"
         return Health("finished", "warning" if warnings else "good", reason, warnings)
     if age_s is None:
         return Health("unfinished", "warning", "The run was still going, or had been killed", warnings)
@@ -43,7 +44,8 @@ def health_of(snapshot: Snapshot, age_s: float | None = 0.0) -> Health:
         return Health("compiling", "neutral", waiting, warnings)
     if snapshot["stalled_s"] > max(STALLED_AFTER_S, 3 * (snapshot["latency_median_s"] or 0)):
         reason = f"{waiting}; no progress for {duration(snapshot['stalled_s'])}"
-        if snapshot["billed"] and snapshot["workers"]:  # hours in a device's queue are no fault
+        # Hours in a machine's queue are no fault.
+        if snapshot["backend"] and not snapshot["simulated"] and snapshot["workers"]:
             return Health("waiting", "warning" if warnings else "neutral", reason, warnings)
         return Health("stalled", "bad", reason, warnings)
     if warnings:
@@ -52,19 +54,24 @@ def health_of(snapshot: Snapshot, age_s: float | None = 0.0) -> Health:
 
 
 def _warnings(snapshot: Snapshot) -> list[str]:
-    totals, budget = snapshot["totals"], snapshot["max_qpu_seconds"]
+    totals = snapshot["totals"]
     found = [
         counted(number, f"{status} event")
         for status in ("corrupt", "rejected")
         if (number := totals["events"].get(status))
     ]
-    if snapshot["unreadable"]:
-        found.append("unreadable input")
+    for messages, what in ((snapshot["unreadable"], "unreadable input"), (snapshot["awaited"], "awaited file")):
+        if messages:
+            found.append(f"{files_in(messages)} {what}{'s' * (len(messages) > 1)}")
     if snapshot["warnings"]:
         found.append(counted(len(snapshot["warnings"]), "warning"))
     if snapshot["state"] in FLOWING:
         if not snapshot["workers"]:
             found.append("no workers")
-        if budget and totals["qpu_seconds"] >= BUDGET_WARNING * budget:
-            found.append(f"{percent(totals['qpu_seconds'] / budget, 0)} of the QPU budget used")
+        for used, budget, what in (
+            (totals["qpu_seconds"], snapshot["max_qpu_seconds"], "QPU budget"),
+            (totals["shots"], snapshot["max_copies"], "budget of copies"),
+        ):
+            if budget and used >= BUDGET_WARNING * budget:
+                found.append(f"{percent(used / budget, 0)} of the {what} used")
     return found

@@ -13,6 +13,8 @@ from qstream.snapshot import Snapshot
 
 _STATES = get_args(Snapshot.__annotations__["state"])
 _TOTALS = {
+    "hits_in": "Hits that went into the qubits",
+    "hits_out": "Pulses, or sums by sensor, that came out",
     "sensors": "Sensors decoded",
     "frames": "Frames stored",
     "exact_frames": "Frames whose checksum held",
@@ -42,6 +44,7 @@ _GAUGES = {
     "latency_median_seconds": ("latency_median_s", "Median time from reading an event to storing it"),
     "latency_p99_seconds": ("latency_p99_s", "99th percentile of the time from reading an event to storing it"),
     "qpu_budget_seconds": ("max_qpu_seconds", "The run's QPU budget"),
+    "copies_budget": ("max_copies", "The run's budget of measured copies"),
 }
 
 
@@ -70,11 +73,14 @@ class _Collector:
         yield gauge("qstream_healthy", "0 if the run is stalled, unresponsive or failed", self.health.tone != "bad")
         yield _family(counter, "events", "Events stored", "status", totals["events"])
         for name, text in _TOTALS.items():
-            yield counter(f"qstream_{name}", text, totals[name])
+            if totals[name] is not None:
+                yield counter(f"qstream_{name}", text, totals[name])
         for key, (name, text) in _PROGRESS.items():
             yield counter(f"qstream_{name}", text, snapshot["progress"][key])
-        yield _family(gauge, "readout", "1 for the run's readout", "readout", {snapshot["readout"]: 1})
+        yield _family(gauge, "readout", "1 for the run's readout", "readout", {snapshot["readout"] or "none": 1})
         yield gauge("qstream_warnings", "Warnings of what was assumed or left out", len(snapshot["warnings"]))
+        files = {status: len(snapshot[status]) for status in ("awaited", "unreadable")}
+        yield _family(gauge, "inputs", "Inputs that are not whole yet, or cannot be read", "status", files)
         if (busy := busy_qpus(snapshot, flowing=snapshot["state"] not in ENDED)) is not None:
             yield gauge("qstream_busy_qpus", "QPUs of this kind that the present rate keeps busy", busy)
         # A gauge, because a job's real usage may turn out lower than what was set aside for it.

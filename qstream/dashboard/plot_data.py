@@ -1,7 +1,7 @@
 """What the plots show of a snapshot: the properties to set on each named Bokeh model."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from qstream.dashboard.style import CLASSIFIERS, STAGES
@@ -32,7 +32,8 @@ def closed_history(snapshot: Snapshot) -> list[Sample]:
     return [*history, closing]
 
 
-def history_models(history: list[Sample]) -> Models:
+def history_models(history: list[Sample], classifiers: Collection[str]) -> Models:
+    """The plots over time. Of the classifiers, only those that are named get a line."""
     last_s = history[-1]["time_s"] if history else 0.0
     unit, unit_s = time_unit(last_s)
     latency_unit, latency_s = time_unit(max((sample["latency_s"] or 0 for sample in history), default=0))
@@ -41,7 +42,10 @@ def history_models(history: list[Sample]) -> Models:
         "backlog": {name: _column(sample["backlogs"].get(name, 0) for sample in history) for name in STAGES},
         "latency": {"value": _column((sample["latency_s"] for sample in history), 1 / latency_s)},
         "states": {"value": _column(sample["states_per_frame"] for sample in history)},
-        "accuracy": {name: _column((sample["accuracy"].get(name) for sample in history), 100) for name in CLASSIFIERS},
+        "accuracy": {
+            name: _column((sample["accuracy"].get(name) if name in classifiers else None for sample in history), 100)
+            for name in CLASSIFIERS
+        },
     }
     time = _column((sample["time_s"] for sample in history), 1 / unit_s)
     timed = {name: {"time": time, **table} for name, table in tables.items()}
@@ -63,12 +67,12 @@ def history_models(history: list[Sample]) -> Models:
 
 
 def event_models(event: ShownEvent | None) -> Models:
-    """A side view, from whichever of x and y shows more of the event. Times count from the first original hit."""
-    original: Any = event["original"] if event else _NO_HITS
+    """A side view, from whichever of x and y shows more of the event. Times count from its first sensor."""
+    original: Any = (event and event["original"]) or _NO_HITS
     decoded: Any = event["decoded"] if event else _NO_HITS
     both = {name: [*original[name], *decoded[name]] for name in _NO_HITS}
     across = "y" if _extent(both["y"]) > _extent(both["x"]) else "x"
-    start, brightest = min(original["time"], default=0), max(both["charge"], default=0)
+    start, brightest = min(both["time"], default=0), max(both["charge"], default=0)
     tables = {
         "original": _sensors(original, start, brightest),
         "decoded": _sensors(decoded, start, brightest),
@@ -77,7 +81,7 @@ def event_models(event: ShownEvent | None) -> Models:
     return {
         **{name: {"data": table | {"across": table[across]}} for name, table in tables.items()},
         "across_axis": {"axis_label": f"{across} (m)"},
-        "latest_colours": {"high": time_scale_ns(original)},
+        "latest_colours": {"high": time_scale_ns(decoded)},
     }
 
 
@@ -135,6 +139,15 @@ def chip_models(chip: Chip | None) -> Models:
         "chip_columns": _span(min(x, default=0) - 0.5, max(x, default=0) + 0.5),
         "chip_rows": _span(max(y, default=0) + 0.5, min(y, default=0) - 0.5),  # row 0 on top, as IBM draws its chips
     }
+
+
+def over_whole_run(chip: Chip) -> Chip:
+    """The `chip` with each patch's share of all its counted shots, in the place of the latest ones."""
+    patches = [
+        patch | {"measured": patch["right"] / patch["shots"]} if patch.get("shots") else patch
+        for patch in chip["patches"]
+    ]
+    return chip | {"patches": patches}
 
 
 def quality_scale(chip: Chip) -> tuple[float, float]:

@@ -1,58 +1,55 @@
-"""A run folder as one self-contained HTML file."""
+"""One run, or several side by side, as one self-contained HTML file."""
 
-import json
-import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qstream.dashboard.comparison import Reported, comparison_of
 from qstream.dashboard.health import health_of
-from qstream.dashboard.page import report_page
-from qstream.dashboard.results.rows import Results, read_results
-from qstream.dashboard.results.section import section_of
+from qstream.dashboard.page import comparison_page, report_page
+from qstream.dashboard.results.rows import Request, read_results
+from qstream.dashboard.results.section import section_of, with_stored_aucs
 from qstream.dashboard.view import view_of
 from qstream.errors import InputError
-from qstream.snapshot import FORMAT_VERSION, Snapshot, current_snapshot
-from qstream.wording import counted, shortened
+from qstream.snapshot import Snapshot, current_snapshot
+from qstream.storage.damage import Damaged
+from qstream.storage.reading import StoredFolder
 
 
-def write_report(run: Path, out: Path | None = None) -> Path:
-    """Write a run's report: one HTML file of bounded size that needs no network.
+def write_report(run: Path | Sequence[Path], out: Path | None = None, request: Request | None = None) -> Path:
+    """Write one HTML file of bounded size that needs no network.
 
     Args:
-        run: A run folder of any format. The run may have ended, be going on, or have been killed.
-        out: The file to write, by default `report.html` in the run folder. Only an HTML file is overwritten.
+        run: A run folder of any format, or several to compare. A run may have ended, be going on, or have been killed.
+        out: The file to write. By default it is `report.html` in the run folder, or for several runs
+            `comparison.html` in the working directory. Only an HTML file is overwritten.
+        request: Further plots and events.
 
     Returns:
         The path of the report.
 
     Raises:
-        InputError: `run` is no run folder, is damaged or is of a newer format, or `out` cannot be written.
+        InputError: A folder is no run or is damaged, the `request` cannot be met, or `out` cannot be written.
     """
-    if not run.is_dir():
-        raise InputError(f"{run} is not a folder: name the --out folder of a run")
-    description = _read(
-        run / "settings.json", f"{run} is not a run folder: it has no settings.json. Name a run's --out"
-    )
-    saved = _read(run / "snapshot.json", f"{run} has no snapshot.json yet: let its run start, or run it again")
-    try:
-        snapshot = current_snapshot(saved["snapshot"])
-        view = view_of(snapshot, health_of(snapshot, age_s=None), live=False)
-        settings = {name: value for name, value in description["settings"].items() if value is not None}
-        if "geometry" in settings:
-            settings["geometry"] = f"known, with the digest {settings['geometry']}"
-        appendix = {"Settings": settings, "Versions": dict(description["versions"])}
-    except Exception as error:  # a wrong value may sit anywhere in the two files
-        raise InputError(
-            f"{run}: snapshot.json or settings.json is not as qstream writes it ({type(error).__name__}: {error}). "
-            "Restore it from a copy"
-        ) from error
-    out = out or run / "report.html"
+    paths, request = [run] if isinstance(run, Path) else list(run), request or Request()
+    if not paths:
+        raise InputError("name at least one run folder")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("the same run folder is named twice: name each run once")
+    if len(paths) > 1 and request.events:
+        raise InputError("--event needs the report of one run, since a comparison shows no single events")
+    folders = list(map(_opened, paths))
+    snapshots = list(map(_snapshot_of, folders))  # They are read first, so that every row that they count is found.
+    out = out or (paths[0] / "report.html" if len(paths) == 1 else Path("comparison.html"))
     if out.exists() and out.suffix.lower() not in (".html", ".htm") and (out.is_file() or out.is_dir()):
         raise InputError(f"{out} exists and is not an HTML file: name a file such as report.html with --out")
-    results = read_results(run / "events")  # after the snapshot, so that it finds every row that the snapshot counts
-    if missing := _missing(results, snapshot):
-        logging.getLogger("qstream").warning("%s: %s", run, missing)
-    page = report_page(view, section_of(results, snapshot, missing), appendix)
+    runs = []
+    for folder, snapshot, results in zip(folders, snapshots, read_results(folders, request)):
+        if (counted := sum(snapshot["totals"]["events"].values())) > results.rows:
+            raise Damaged(folder.path, "events", f"it holds {results.rows:,} of the run's {counted:,} events")
+        inputs = folder.description.get("inputs")
+        runs.append(Reported(folder.path, _settings_of(folder), inputs, with_stored_aucs(snapshot, results), results))
+    page = _page_of(runs[0], folders[0], request) if len(runs) == 1 else comparison_page(comparison_of(runs, request))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_bytes(page)
@@ -61,29 +58,34 @@ def write_report(run: Path, out: Path | None = None) -> Path:
     return out
 
 
-def _missing(results: Results, snapshot: Snapshot) -> str:
-    """What the results lack, as a warning, or nothing."""
-    faults = [f"events/{name} cannot be read ({shortened(fault)})" for name, fault in list(results.damaged.items())[:1]]
-    if (lacking := sum(snapshot["totals"]["events"].values()) - results.rows) > 0:
-        faults.append(f"{counted(lacking, 'stored event')} could not be found")
-    if not faults:
-        return ""
-    return f"The report's results are incomplete: {', and '.join(faults)}. Restore the folder events/ from a copy."
+def _page_of(run: Reported, folder: StoredFolder, request: Request) -> bytes:
+    view = view_of(run.snapshot, health_of(run.snapshot, age_s=None), live=False)
+    appendix = {"Settings": run.settings, "Versions": dict(folder.description.get("versions", {}))}
+    return report_page(view, section_of(run.results, run.snapshot, request), appendix)
 
 
-def _read(path: Path, if_missing: str) -> dict[str, Any]:
+def _opened(path: Path) -> StoredFolder:
+    if not path.is_dir():
+        raise InputError(f"{path} is not a folder: name the --out folder of a run")
+    folder = StoredFolder(path)
+    if folder.kind != "run":
+        raise InputError(f"{path} is an archive, and only a run has a report: measure it with `qstream replay` first")
+    return folder
+
+
+def _snapshot_of(folder: StoredFolder) -> Snapshot:
+    if (stored := folder.snapshot()) is None:
+        raise InputError(f"{folder.path} has no snapshot.json yet: let its run start, or run it again")
     try:
-        content = json.loads(path.read_bytes())
-        newer = content["format_version"] > FORMAT_VERSION
-    except FileNotFoundError:
-        raise InputError(if_missing) from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check its permissions") from error
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged, or is not from a qstream run: name a run's --out folder") from error
-    if newer:
-        raise InputError(
-            f"{path} has format version {content['format_version']}, and this qstream reads up to {FORMAT_VERSION}: "
-            "upgrade qstream"
-        )
-    return content
+        snapshot = current_snapshot(stored)
+        view_of(snapshot, health_of(snapshot, age_s=None), live=False)
+    except Exception as error:  # In a format without checksums, a wrong value may sit anywhere.
+        raise Damaged(folder.path, "snapshot.json", f"{type(error).__name__}: {error}") from error
+    return snapshot
+
+
+def _settings_of(folder: StoredFolder) -> dict[str, Any]:
+    settings = {name: value for name, value in folder.description["settings"].items() if value is not None}
+    if "geometry" in settings:
+        settings["geometry"] = f"known, with the digest {settings['geometry']}"
+    return settings

@@ -103,6 +103,8 @@ class _Health(_Route):
             "state": snapshot["state"],
             "reason": health.reason,
             "warnings": [*health.warnings, *snapshot["warnings"]],
+            "awaited": snapshot["awaited"],
+            "unreadable": snapshot["unreadable"],
             "stalled_s": snapshot["stalled_s"],
             "workers": snapshot["workers"],
             "events": snapshot["totals"]["events"],

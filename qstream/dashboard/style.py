@@ -20,6 +20,7 @@ STAGES = {
 }
 CLASSIFIERS = {
     "model": Series("Model", "#0b4f8a"),
+    "frozen": Series("Frozen model", "#009e73", (7, 2, 2, 2)),
     "ks": Series("KS test", "#e69f00", (6, 3)),
     "sensor_count": Series("Sensor count", "#8a929c", (2, 2)),
 }
@@ -29,8 +30,23 @@ LABELS = (  # by their numbers
     Series("Unlabelled", "#566170"),
 )
 BALANCED = Series("Both classes weighed equally", "#8a929c", (6, 3))
+MEASURED, PREDICTED = Series("Measured", "#0b4f8a"), Series("Predicted by the calibration", "#e69f00")
+_RUN_COLOURS = ("#0b4f8a", "#e69f00", "#009e73", "#9c3d74", "#56b4e9", "#d55e00", "#566170")
+_RUN_DASHES = ((), (6, 3), (2, 2), (7, 2, 2, 2))
 INK, MUTED, RULE, ACCENT, ALARM = "#17202b", "#566170", "#e3e7ec", "#0b4f8a", "#b93c00"
 FONT = "system-ui, sans-serif"
 # The palest yellows would vanish on white.
 TIME_COLOURS = Plasma256[:232:4]
 QUALITY_COLOURS = Viridis256[:240:4]
+
+
+def classifiers(with_frozen: bool) -> dict[str, Series]:
+    """The classifiers to show. The model is called rolling only beside a frozen one that scores differently."""
+    if with_frozen:
+        return CLASSIFIERS | {"model": CLASSIFIERS["model"]._replace(title="Rolling model")}
+    return {name: series for name, series in CLASSIFIERS.items() if name != "frozen"}
+
+
+def run_series(place: int, title: str) -> Series:
+    """The look of the run at this `place` in a comparison."""
+    return Series(title, _RUN_COLOURS[place % len(_RUN_COLOURS)], _RUN_DASHES[place % len(_RUN_DASHES)])

@@ -5,6 +5,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+OTHER_NAME = "stream.test"  # The browser takes it to loopback, and a page takes it for another machine.
 FLAGS = [
     "--disable-gpu",
     "--disable-quic",
@@ -12,7 +13,7 @@ FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
+    f"--host-resolver-rules=MAP {OTHER_NAME} 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
 ]
 TIMEOUT_MS = 45_000
 
@@ -59,7 +60,7 @@ class Tab:
 
 def _is_outside(url):
     parts = urlsplit(url)
-    return parts.scheme != "file" and parts.hostname not in ("127.0.0.1", "localhost", "::1")
+    return parts.scheme != "file" and parts.hostname not in ("127.0.0.1", "localhost", "::1", OTHER_NAME)
 
 
 # Not for the whole session: Playwright keeps an event loop running on this thread, which asyncio.run refuses.

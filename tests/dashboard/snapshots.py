@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from qstream.snapshot import FORMAT_VERSION, Totals
+from qstream.snapshot import Totals
 from qstream.storage.tables import EVENTS
 
 STAGES = ("read", "encode", "measure", "classify", "store")
@@ -122,13 +122,16 @@ def running(seconds=60, totals=None, source="sim", **changes):
     )
 
 
-def run_folder(path, snapshot, settings=None, rows=None, parts=1):
-    """Without `rows` it has no events table."""
-    path.mkdir(exist_ok=True)
-    version = {"format_version": FORMAT_VERSION}
-    description = version | {"settings": settings or {"seed": 7}, "versions": {"stim": "1.16.0"}}
+def run_folder(path, snapshot=None, settings=None, rows=None, parts=1):
+    """It is of format 2, which needs no checksums. By default the snapshot is that of a run that has stored nothing."""
+    path.mkdir(exist_ok=True, parents=True)
+    version = {"format_version": 2}
+    description = version | {"settings": settings or {"seed": 7}, "inputs": {}, "versions": {"stim": "1.16.0"}}
     (path / "settings.json").write_text(json.dumps(description))
+    snapshot = snapshot or starting(state="finished")
     (path / "snapshot.json").write_text(json.dumps(version | {"snapshot": snapshot}))
+    if rows is None and (count := sum(snapshot["totals"]["events"].values())):
+        rows = event_rows(count)
     if rows is not None:
         (path / "events").mkdir()
         for part, numbers in enumerate(np.array_split(np.arange(len(rows)), parts)):
@@ -153,7 +156,9 @@ def event_rows(count, seed=0, classes=("cascade", "track"), **columns):
         "track_score": scores,
         **{name: pa.ListArray.from_arrays(offsets, values) for name, values in (hits | {"time": 30 * steps}).items()},
     }
-    return pa.table({name: [None] * count for name in EVENTS.names} | usual | columns, schema=EVENTS)
+    further = {name: columns.pop(name) for name in list(columns) if name not in EVENTS.names}
+    rows = pa.table({name: [None] * count for name in EVENTS.names} | usual | columns, schema=EVENTS)
+    return pa.table(dict(zip(rows.column_names, rows.columns)) | further)
 
 
 def lost_rows(reasons, status="rejected", **columns):
@@ -184,6 +189,7 @@ def _chip():
         "edges": [edge for row in links for edge in row],
         "patches": [
             {"qubits": rows[row], "edges": links[row], "expected": 0.85, "measured": measured, "retired": row == 1}
+            | {"shots": 1000 if measured else 0, "right": round(900 * (measured or 0))}
             for row, measured in enumerate((0.78, 0.3, None))
         ],
     }

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import qstream
 from qstream.dashboard.report import write_report
 from qstream.errors import InputError
 from tests.dashboard.snapshots import run_folder, running, starting
@@ -9,13 +10,13 @@ from tests.dashboard.snapshots import run_folder, running, starting
 
 @pytest.fixture
 def run(tmp_path):
-    return run_folder(tmp_path / "run", running(source="caf\udce9.csv"))
+    return run_folder(tmp_path / "run", running(3, source="caf\udce9.csv"))
 
 
 def test_a_killed_run_has_a_report_that_says_so(run):
     assert write_report(run) == run / "report.html"
     html = (run / "report.html").read_text("utf-8")
-    for text in ("Unfinished", "1,200,000", "1.16.0", "caf\\udce9.csv"):
+    for text in ("Unfinished", "60,000", "1.16.0", "caf\\udce9.csv"):
         assert text in html
     assert "127.0.0.1:8787" not in html
 
@@ -33,14 +34,14 @@ def test_input_that_was_skipped_is_named(run):
     saved["snapshot"]["unreadable"] = ["cut.parquet is truncated"]
     (run / "snapshot.json").write_text(json.dumps(saved))
     html = write_report(run).read_text("utf-8")
-    assert ">unreadable input</mark>" in html
+    assert ">1 unreadable input</mark>" in html
     assert "</b> cut.parquet is truncated" in html
 
 
 def test_a_run_with_no_events_has_a_report_where_it_is_asked_for(tmp_path):
     out = tmp_path / "new" / "empty.html"
     assert write_report(run_folder(tmp_path / "run", starting(state="finished")), out) == out
-    assert "0 events stored" in out.read_text("utf-8")
+    assert "The run has no events" in out.read_text("utf-8")
 
 
 def test_what_is_not_a_run_is_refused(tmp_path, run):
@@ -54,18 +55,10 @@ def test_what_is_not_a_run_is_refused(tmp_path, run):
 
 
 @pytest.mark.parametrize("name", ["settings.json", "snapshot.json"])
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (json.dumps({"format_version": 99}), "has format version 99.*upgrade qstream"),
-        ('{"format_version": 1, "snap', "is damaged"),
-        ("[]", "is damaged"),
-        (json.dumps({"format_version": 1, "snapshot": {}, "settings": 3}), "not as qstream writes it"),
-    ],
-)
-def test_a_newer_or_damaged_file_is_named(run, name, content, message):
+@pytest.mark.parametrize("content", ['{"format_version": 1, "snap', "[]", '{"format_version": 1, "snapshot": {}}'])
+def test_a_damaged_file_is_named(run, name, content):
     (run / name).write_text(content)
-    with pytest.raises(InputError, match=f"{name}.*{message}"):
+    with pytest.raises(InputError, match=f"{name} is not as qstream left it"):
         write_report(run)
     assert not (run / "report.html").exists()
 
@@ -78,3 +71,11 @@ def test_only_html_is_overwritten(run):
     with pytest.raises(InputError, match="cannot write"):
         write_report(run, run / "settings.json" / "report.html")
     assert (run / "settings.json").read_bytes() == before
+
+
+def test_what_a_comparison_cannot_show_is_refused(run, tmp_path):
+    other = run_folder(tmp_path / "other")
+    with pytest.raises(InputError, match="named twice"):
+        qstream.report([run, other, other / ".." / "run"])
+    with pytest.raises(InputError, match="--event needs the report of one run"):
+        qstream.report([run, other], event=1)

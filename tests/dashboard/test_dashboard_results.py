@@ -7,30 +7,31 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from qstream.storage.reading import StoredFolder
 from scipy.stats import binomtest, norm
 from sklearn.calibration import calibration_curve
 from sklearn.metrics import roc_auc_score, roc_curve
 
-from qstream.dashboard.report import write_report
+import qstream
 from qstream.dashboard.results import performance, reasons
-from qstream.dashboard.results.performance import CASCADE, TRACK, Performance
-from qstream.dashboard.results.rows import read_results
+from qstream.dashboard.results.performance import TRACK, Performance
+from qstream.dashboard.results.rows import Request, read_results
 from qstream.dashboard.results.section import section_of
-from qstream.snapshot import FORMAT_VERSION, SHOWN_SENSORS
-from qstream.storage import folder
-from tests.dashboard.snapshots import event_rows, lost_rows, run_folder, running, starting
+from qstream.errors import InputError
+from qstream.snapshot import SHOWN_SENSORS
+from tests.dashboard.snapshots import event_rows, lost_rows, run_folder, running
 
-EXAMPLES = {"example-xz", "example-yz", "example-xy"}
-
-
-def results_of(path, rows, parts=3):
-    return read_results(run_folder(path / "run", {}, rows=rows, parts=parts) / "events")
+ALWAYS = {"distribution", "efficiency-0", "example-xz", "example-yz", "example-xy"}
 
 
-def tallied(labels, scores, sensors=None, pieces=5):
-    tally, sensors = Performance(), np.ones(len(labels), int) if sensors is None else sensors
+def results_of(path, rows, parts=3, **request):
+    return read_results([StoredFolder(run_folder(path / "run", rows=rows, parts=parts))], Request(**request))[0]
+
+
+def tallied(labels, scores, pieces=5):
+    tally = Performance()
     for piece in np.array_split(np.arange(len(labels)), pieces):
-        tally.add(labels[piece], scores[piece], sensors[piece])
+        tally.add(labels[piece], scores[piece])
     return tally
 
 
@@ -38,10 +39,6 @@ def sample(count, seed=0):
     random = np.random.default_rng(seed)
     scores = random.random(count)
     return (random.random(count) < scores).astype(int), scores
-
-
-def test_the_report_reads_the_format_that_runs_write():
-    assert FORMAT_VERSION == folder.FORMAT_VERSION
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -53,7 +50,7 @@ def test_the_report_reads_the_format_that_runs_write():
 def test_the_roc_curve_is_scikit_learns_whatever_the_scores_look_like(shape, seed):
     labels, scores = sample(1500, seed)
     scores = shape(scores)
-    roc = tallied(labels, scores).by_score.roc()
+    roc = tallied(labels, scores).ranking.roc()
     assert roc.auc == pytest.approx(roc_auc_score(labels, scores), abs=1e-9)
     points = set(zip(*(shares.round(9) for shares in roc_curve(labels, scores, drop_intermediate=False)[:2])))
     assert {(0, 0), (1, 1)} <= set(zip(roc.cascades.round(9), roc.tracks.round(9))) <= points
@@ -64,45 +61,38 @@ def test_the_roc_curve_is_scikit_learns_whatever_the_scores_look_like(shape, see
 def test_a_long_run_keeps_its_auc_in_bounded_memory(width):
     labels, scores = sample(5 * performance.MOST_LEVELS)
     scores = 1 - width * scores
-    ranking = tallied(labels, scores).by_score
+    ranking = tallied(labels, scores).ranking
     assert len(ranking._levels) <= performance.MOST_LEVELS
     assert ranking.roc().auc == pytest.approx(roc_auc_score(labels, scores), abs=1e-4)
     assert len(ranking.roc().tracks) <= 400
 
 
 def test_the_error_of_the_auc_is_its_scatter_between_samples():
-    rocs = [tallied(*sample(400, seed), pieces=1).by_score.roc() for seed in range(200)]
+    rocs = [tallied(*sample(400, seed), pieces=1).ranking.roc() for seed in range(200)]
     assert np.mean([roc.uncertainty for roc in rocs]) == pytest.approx(np.std([roc.auc for roc in rocs]), rel=0.15)
 
 
 def test_the_reliability_curve_is_scikit_learns_and_can_weigh_the_classes_equally():
     labels, scores = sample(20_000)
     kept = (labels == TRACK) | (np.arange(len(labels)) % 4 == 0)
-    shares, balanced = tallied(labels[kept], scores[kept]).reliability()
-    expected = calibration_curve(labels[kept], scores[kept], n_bins=10)
-    np.testing.assert_allclose([shares.share, shares.at], expected)
-    np.testing.assert_allclose(balanced, shares.at, atol=0.05)
-    assert np.abs(shares.share - shares.at).max() > 0.2
-    wilson = binomtest(round(shares.share[0] * shares.events[0]), shares.events[0])
-    assert (shares.low[0], shares.high[0]) == pytest.approx(wilson.proportion_ci(2 * norm.cdf(1) - 1, "wilson"))
-
-
-def test_performance_follows_the_size():
-    labels, sensors = np.tile([CASCADE, TRACK], 100), np.repeat([5, 900], 100)
-    by_size = tallied(labels, np.where(sensors > 5, labels, 0.49), sensors).by_size([CASCADE, TRACK])
-    assert by_size[TRACK].at.tolist() == [5, 900] and by_size[TRACK].events.tolist() == [50, 50]
-    assert by_size[TRACK].share.tolist() == [0, 1] and by_size[CASCADE].share.tolist() == [1, 1]
+    at, shares, balanced = tallied(labels[kept], scores[kept]).reliability()
+    np.testing.assert_allclose([shares.value, at], calibration_curve(labels[kept], scores[kept], n_bins=10))
+    np.testing.assert_allclose(balanced, at, atol=0.05)
+    assert np.abs(shares.value - at).max() > 0.2
+    lowest = labels[kept][scores[kept] < 0.1]
+    wilson = binomtest(lowest.sum(), len(lowest)).proportion_ci(2 * norm.cdf(1) - 1, "wilson")
+    assert (shares.low[0], shares.high[0]) == pytest.approx(wilson)
 
 
 @pytest.mark.parametrize("larger", ["track", "cascade"])
 def test_the_sensor_count_is_scored_from_the_rows_in_its_better_direction(tmp_path, larger):
     rows = event_rows(300, classes=("cascade", "track") if larger == "track" else ("track", "cascade"))
-    facts = section_of(results_of(tmp_path, rows), running(), "").facts
+    facts = section_of(results_of(tmp_path, rows), running(), Request()).facts
     labels, sizes = np.array(rows["label"].to_pylist()), list(map(len, rows["z"].to_pylist()))
     assert facts["more_is_track"] == (larger == "track")
     assert facts["aucs"]["sensor_count"]["auc"] == pytest.approx(roc_auc_score(labels == larger, sizes))
     assert facts["aucs"]["model"]["auc"] == pytest.approx(roc_auc_score(labels == "track", rows["track_score"]))
-    assert facts["aucs"]["ks"]["auc"] == 0.912
+    assert facts["aucs"]["ks"]["auc"] == 0.606
 
 
 @pytest.mark.parametrize("parts", [1, 7])
@@ -121,8 +111,29 @@ def test_the_lists_hold_the_extremes_of_the_whole_run(tmp_path, parts):
         assert shown == [(str(row["event_id"]), row["label"], row["z"]) for row in listed[:8]]
 
 
+def test_a_list_holds_only_events_that_deserve_its_title(tmp_path):
+    rows = event_rows(3, track_score=[1.0, 0.79, 0.5], label=["track", "cascade", "cascade"])
+    assert list(results_of(tmp_path, rows).examples) == ["Most track-like"]
+
+
+def test_any_stored_event_can_be_asked_for_by_either_id(tmp_path):
+    named = event_rows(3, source=["b.csv"] * 3, source_id=["7/0", "7/1", "007"])
+    rows = pa.concat_tables([event_rows(50), named, lost_rows(["bad"], event_id=[99], source=["c.csv"])])
+    asked = results_of(tmp_path, rows, events=("7/1", "2", "99", "49")).examples["Asked for"]
+    assert [(event.source, event.name, event.status) for event in asked] == [
+        ("b.csv", "7/1", "ok"),
+        ("a.csv", "2", "ok"),
+        ("b.csv", "007", "ok"),
+        ("c.csv", "99", "rejected"),
+        ("a.csv", "49", "ok"),
+    ]
+    assert "is rejected: bad" in qstream.report(tmp_path / "run", event=99).read_text("utf-8")
+    with pytest.raises(InputError, match="--event 50: no stored event"):
+        qstream.report(tmp_path / "run", event=[3, 50])
+
+
 def test_a_large_event_is_cut_to_its_brightest_sensors(tmp_path):
-    (event,) = results_of(tmp_path, event_rows(1, sizes=[3000]), parts=1).examples["Most track-like"]
+    (event,) = results_of(tmp_path, event_rows(1, sizes=[3000], track_score=[0.9]), parts=1).examples["Most track-like"]
     assert (event.sensors, len(event.hits["x"]), min(event.hits["charge"])) == (3000, SHOWN_SENSORS, 2501)
 
 
@@ -160,38 +171,40 @@ def test_any_number_of_kinds_makes_a_short_list_that_adds_up(tmp_path):
 @pytest.mark.parametrize(
     ("rows", "plots", "sentence"),
     [
-        (event_rows(40), {"roc", "reliability", "distribution", "size", *EXAMPLES}, "before its label was learnt"),
-        (event_rows(40, classes=(None, None)), {"distribution", "size", *EXAMPLES}, "None has a label"),
-        (event_rows(1, classes=("track", "track")), {"distribution", "size", *EXAMPLES}, "Every label says track"),
+        (event_rows(40), {"roc", "reliability", "auc-0", *ALWAYS}, "before its label was learnt"),
+        (event_rows(40, classes=(None, None)), ALWAYS, "None has a label"),
+        (event_rows(1, classes=("track", "track")), ALWAYS, "Every label says track"),
         (lost_rows(["bad"] * 3), set(), "No event is ok"),
+        (event_rows(1).slice(0, 0), set(), "The run has no events"),
     ],
-    ids=["labelled", "unlabelled", "one class", "none ok"],
+    ids=["labelled", "unlabelled", "one class", "none ok", "no events"],
 )
 def test_a_report_has_only_the_plots_that_apply(tmp_path, rows, plots, sentence):
-    html = write_report(run_folder(tmp_path / "run", starting(state="finished"), rows=rows)).read_text("utf-8")
+    html = qstream.report(run_folder(tmp_path / "run", rows=rows)).read_text("utf-8")
     assert set(re.findall(r'<div id="plot-([\w-]+)"', html)) == set(re.findall(r'"target_id": "plot-([\w-]+)"', html))
     assert set(re.findall(r'<div id="plot-([\w-]+)"', html)) == plots
-    assert sentence in html and "incomplete" not in html
+    assert sentence in html
 
 
-def test_a_damaged_or_missing_part_is_named_and_the_rest_is_shown(tmp_path, caplog):
+def test_a_damaged_or_missing_part_is_refused_by_name(tmp_path):
     run = run_folder(tmp_path / "run", running(3), rows=event_rows(120), parts=3)
+    (run / "events" / "part-00000002.parquet").unlink()
+    with pytest.raises(InputError, match=r"events is not as qstream left it: it holds 80 of the run's 120"):
+        qstream.report(run)
     (run / "events" / "part-00000001.parquet").write_bytes(b"PAR1")
-    html = write_report(run).read_text("utf-8")
-    assert "80 events scored" in html
-    for text in (html, caplog.text):
-        assert "part-00000001.parquet cannot be read" in text and "40 stored events could not be found" in text
-    shutil.rmtree(run / "events")
-    assert "120 stored events could not be found" in write_report(run).read_text("utf-8")
+    with pytest.raises(InputError, match=r"part-00000001\.parquet"):
+        qstream.report(run)
+    assert not (run / "report.html").exists()
 
 
-@pytest.mark.parametrize("name", ["finished", "killed"])
+@pytest.mark.parametrize("name", ["format-1/finished", "format-1/killed", "format-2/finished", "format-2/killed"])
 def test_released_folders_have_results(shared, tmp_path, name):
-    run = shutil.copytree(shared / "released" / "format-1" / name, tmp_path / name)
+    run = shutil.copytree(shared / "released" / name, tmp_path / name)
     rows = pq.read_table(run / "events").to_pylist()
     labels, scores = zip(*((row["label"] == "track", row["track_score"]) for row in rows if row["status"] == "ok"))
-    html = write_report(run, tmp_path / "report.html").read_text("utf-8")
-    assert re.search(rf"AUC\s+{roc_auc_score(labels, scores):.3f}", html) and "incomplete" not in html
-    assert (f"do not count the last {len(rows)} stored events" in html) == (name == "killed")
-    if name == "finished":  # the other's snapshot is from before its first commit
-        assert "the events’ lengths" in html and "the numbers of states" not in html
+    html = qstream.report(run, tmp_path / "report.html").read_text("utf-8")
+    assert re.search(rf"AUC\s+{roc_auc_score(labels, scores):.3f}", html)
+    if name == "format-1/killed":  # Its snapshot is from before its first commit.
+        assert f"do not count the last {len(rows)} stored events" in html
+    elif name.endswith("finished"):
+        assert "about twice the bits" in html and ("the numbers of states" in html) == ("format-2" in name)

@@ -138,7 +138,7 @@ def test_metrics_follow_the_run(served):
 
 
 def test_the_manual_lists_every_metric(served):
-    served.snapshot = running(max_qpu_seconds=600, expected_events=5000)
+    served.snapshot = running(max_qpu_seconds=600, max_copies=10**9, expected_events=5000)
     manual = (Path(__file__).parents[2] / "docs" / "reference" / "dashboard.md").read_text("utf-8")
     rows = [line.split("|")[1] for line in manual.partition("## Metrics")[2].splitlines() if line.startswith("| `")]
     listed = {f"qstream_{name.strip(' `')}" for row in rows for name in row.split(",")}

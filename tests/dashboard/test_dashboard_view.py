@@ -14,7 +14,7 @@ from qstream.dashboard.health import health_of
 from qstream.dashboard.plots import all_plots
 from qstream.dashboard.view import view_of
 from qstream.pipeline import monitor
-from tests.dashboard.snapshots import HOSTILE, STAGES, running, starting
+from tests.dashboard.snapshots import CLASSIFIERS, HOSTILE, STAGES, running, score, starting
 
 
 def view(snapshot):
@@ -32,9 +32,12 @@ def text(snapshot, panel):
         ({"state": "draining"}, "draining", []),
         ({"stalled_s": 61}, "stalled", []),
         ({"stalled_s": 61, "latency_median_s": 30}, "healthy", []),
-        ({"stalled_s": 9000, "billed": True}, "waiting", []),
+        ({"stalled_s": 9000, "simulated": False}, "waiting", []),
+        ({"stalled_s": 9000, "simulated": None}, "waiting", []),
         ({"workers": 0}, "degraded", ["no workers"]),
-        ({"unreadable": ["a.csv"]}, "degraded", ["unreadable input"]),
+        ({"unreadable": ["a.csv"]}, "degraded", ["1 unreadable input"]),
+        ({"awaited": ["a.csv", "b.csv"]}, "degraded", ["2 awaited files"]),
+        ({"max_copies": 1_600_000}, "degraded", ["96% of the budget of copies used"]),
         ({"warnings": ["a.csv has no charge"]}, "degraded", ["1 warning"]),
         ({"stalled_s": 61, "compiling": True}, "compiling", []),
         ({"max_qpu_seconds": 101}, "healthy", []),
@@ -60,14 +63,14 @@ def test_the_marked_stage_is_the_one_that_the_snapshot_names():
 def test_the_accounts_set_every_cost_against_the_payload():
     shown = text(running(10), "accounts")
     for row in (
-        "30,000 states of 8 qubits and 9,000 of parity: 8.50 copies a state",
+        "30,000 states of 8 qubits and 9,000 of parity: 8.50 copies per state",
         "Payload 200,000 bits 1.00",
         "One copy of each state 240,000 qubits 1.20",
         "with parity and retries 2,040,000 qubits 10.20",
         "contexts 190,000 bits 0.95",
         "lengths 4,000 bits 0.02",
         "numbers of states 6,000 bits 0.03",
-        "geometry, once 8,000 bits 0.04",
+        "the sensors 8,000 bits 0.04",
         "zstd Parquet 360,000 bits 1.80",
         "saving over Parquet is classical source coding",
     ):
@@ -101,10 +104,10 @@ def test_the_qpu_rate_is_measured_also_while_nothing_is_stored(monkeypatch):
         assert rate == pytest.approx(2.5 if now else 0)
 
 
-def test_events_in_flight_do_not_make_the_stored_ones_look_dear():
+def test_events_in_flight_do_not_make_the_stored_ones_look_expensive():
     snapshot = running(10)  # 15 s for 400 events
     snapshot["progress"]["measured_copies"] = 5 * snapshot["totals"]["shots"]
-    assert "0.0075 s an event" in text(snapshot, "jobs")
+    assert "0.0075 s per event" in text(snapshot, "jobs")
 
 
 def test_one_large_event_shows_progress_before_anything_is_stored():
@@ -112,12 +115,44 @@ def test_one_large_event_shows_progress_before_anything_is_stored():
     assert "310 of 900 encoded · 12,000 copies measured" in text(snapshot, "frames")
 
 
-def test_the_auc_shows_where_there_is_one():
-    assert "Model 85.0 ± 1.1% 85.0 ± 1.1% 0.912 ± 0.009" in text(running(), "scores")
-    for auc in ({}, {"auc": None}):
-        snapshot = starting()
-        snapshot["scores"]["rolling"]["model"] = snapshot["scores"]["rolling"]["model"] | auc
-        assert "Model – – –" in text(snapshot, "scores")
+def test_the_frozen_model_has_a_row_where_it_differs_from_the_rolling_one():
+    assert "Rolling model 85.0 ± 1.1% 85.0 ± 1.1% 0.912 ± 0.009 Frozen model" in text(running(), "scores")
+    same = running()
+    same["scores"]["overall"]["frozen"] = same["scores"]["overall"]["model"]
+    assert "Frozen" not in text(same, "scores") and not any(view(same)["models"]["accuracy"]["data"]["frozen"])
+
+
+def test_labels_of_one_class_give_the_share_that_is_called_right():
+    one_class = dict.fromkeys(CLASSIFIERS, score(None, [[0, 0], [3, 9]]))
+    shown = text(running(scores={"rolling": one_class, "overall": one_class}), "scores")
+    assert "tracks called right Model 75.0% 9 of 12" in shown and "every label says track" in shown
+    assert wording.MISSING not in shown
+
+
+ARCHIVE = {"name": "states", "events": 6000, "frames": 500, "states": 240_000, "copies_for_all": 310_000}
+
+
+@pytest.mark.parametrize(
+    ("changes", "panel", "shown"),
+    [
+        ({}, "run", "Backend sim:fake_fez simulated Payload compact Contexts chosen"),
+        ({}, "run", "Model shipped digest 0123456789ab"),
+        ({}, "events", "Hits: 40,000 in, 4,800 out: hits are summed by sensor"),
+        ({"payload": "pulses", "totals": {"hits_out": 40_000}}, "events", "40,000 out as pulses"),
+        ({"expected_events": 900, "expected_is_estimate": True}, "events", "400 of about 900"),
+        ({"contexts": "fixed", "totals": {"context_bits": 0}}, "accounts", "the contexts, which are fixed 0 bits"),
+        ({"hold_us": 10.0, "decoupling": "xx"}, "run", "Hold 10 µs with xx decoupling"),
+        ({"archive": ARCHIVE}, "run", "Archive states of 6,000 events"),
+        ({"archive": ARCHIVE}, "jobs", "255,000 copies, against about 310,000 for the whole archive"),
+        ({"event": running()["event"] | {"original": None}}, "original", "not in the archive"),
+        ({"backend": None, "readout": None, "simulated": None, "chip": None}, "run", "an archive is being written"),
+        ({"simulated": None, "totals": {"qpu_seconds": 0}}, "jobs", "Copies measured QPU time is not known 255,000"),
+        ({"simulated": None}, "jobs", "cannot tell whether they were measured or simulated"),
+        ({"max_copies": 300_000}, "jobs", "255,000 of 300,000 copies"),
+    ],
+)
+def test_the_page_shows_what_applies(changes, panel, shown):
+    assert shown in text(running(10, **changes), panel)
 
 
 def test_cards_with_nothing_to_show_are_hidden():
@@ -205,7 +240,18 @@ def test_no_name_changes_the_markup_or_reaches_a_plot(name):
         snapshot = running(3, source=name, feed=name, backend=name, waiting_for=name, unreadable=[name])
         snapshot["chip"]["name"] = snapshot["event"]["label"] = name
         snapshot["event"]["source_id"] = name
-        shown = view(snapshot | {"warnings": [name], "readout": name, "dask_url": f"http://{name}"})
+        lost = {"source": name, "name": name, "status": "rejected", "reason": name}
+        snapshot |= {"model": {"name": name, "digest": None}}
+        shown = view(
+            snapshot
+            | {
+                "warnings": [name],
+                "awaited": [name],
+                "lost_events": [lost],
+                "readout": name,
+                "dask_url": f"http://{name}",
+            }
+        )
         return re.findall("[<>\"']", "".join(shown["panels"].values())), shown["models"]
 
     assert shape(name) == shape("plain")

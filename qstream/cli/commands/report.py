@@ -3,18 +3,25 @@
 from argparse import Namespace
 from pathlib import Path
 
-from qstream.cli.console import Console, printable
+import qstream
+from qstream.cli.console import Console
 from qstream.cli.flags import AddCommand, Exit
+from qstream.wording import printable
 
 
 def register(command: AddCommand) -> None:
-    parser = command(report, "write a run's story as one HTML file", "RUN [--out FILE]")
-    parser.add_argument("run", type=Path, metavar="RUN", help="a run folder")
-    parser.add_argument("--out", dest="target", type=Path, metavar="FILE", help="default: RUN/report.html")
+    parser = command(report, "write a run's results as one HTML file, or compare several runs", "RUN... [flags]")
+    parser.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="a run folder; several are set side by side")
+    default = "default: RUN/report.html, or comparison.html for several runs"
+    parser.add_argument("--out", dest="target", type=Path, metavar="FILE", help=f"the file to write ({default})")
+    by = "plot the efficiency and the AUC against these kept columns; the true energy and zenith need not be named"
+    parser.add_argument("--by", action="append", metavar="COLUMN,...", help=by)
+    parser.add_argument("--weight", metavar="COLUMN", help="weigh each event by this kept column in those plots")
+    event = "also show the event that has this event_id or source_id; repeatable"
+    parser.add_argument("--event", action="append", metavar="KEY", help=event)
 
 
 def report(arguments: Namespace, console: Console) -> Exit:
-    from qstream.dashboard.report import write_report
-
-    print(printable(str(write_report(arguments.run, arguments.target))))
+    options = {name: getattr(arguments, name) for name in ("by", "weight", "event")}
+    print(printable(qstream.report(arguments.runs, arguments.target, **options)))
     return Exit.DONE

@@ -5,6 +5,7 @@ const POLL_MS = 1000;
 const TIMEOUT_MS = 5000;
 const content = JSON.parse(document.getElementById("content").textContent);
 const shown = new Map();
+const remote = !/^(127\.[\d.]+|\[::1\]|(.*\.)?localhost\.?)$/.test(location.hostname);
 let ended = false;
 
 function changed(key, text) {
@@ -28,9 +29,33 @@ function showModels(models) {
   }
 }
 
+// Only what differs is changed, so the focus, the scroll position and an open box stay as the reader left them.
+function update(parent, wanted) {
+  const fresh = [...wanted.childNodes];
+  fresh.forEach((node, place) => {
+    const old = parent.childNodes[place];
+    // Lines come and go in a list, and the browser holds the ones that stay in view.
+    const moves = (line, lines) => line.nodeName === "LI" && lines.find((other) => other.isEqualNode(line));
+    const same = moves(node, [...parent.childNodes].slice(place));
+    if (same) while (parent.childNodes[place] !== same) parent.childNodes[place].remove();
+    else if (!old || old.nodeName !== node.nodeName || moves(old, fresh.slice(place))) parent.insertBefore(node, old);
+    else if (node.nodeType === Node.TEXT_NODE) old.data === node.data || (old.data = node.data);
+    else {
+      for (const name of old.getAttributeNames()) if (name !== "open" && !node.hasAttribute(name)) old.removeAttribute(name);
+      for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+      update(old, node);
+    }
+  });
+  while (parent.childNodes.length > fresh.length) parent.lastChild.remove();
+}
+
 function showPanels(panels) {
   for (const [name, html] of Object.entries(panels)) {
-    if (changed(`panel ${name}`, html)) document.getElementById(name).innerHTML = html; // escaped by the server
+    if (!changed(`panel ${name}`, html)) continue;
+    const wanted = document.createElement("div");
+    wanted.innerHTML = html; // The server has escaped it.
+    if (remote) wanted.querySelectorAll("[data-host]").forEach((host) => (host.textContent = location.hostname));
+    update(document.getElementById(name), wanted);
   }
 }
 
@@ -93,6 +118,7 @@ Promise.all(content.plots.map((plot) => Bokeh.embed.embed_item(plot))).then(() =
     offerExamples(content.examples);
     document.body.dataset.ready = "true";
   } else {
+    document.body.toggleAttribute("data-remote", remote);
     showConnection(true);
     follow();
   }

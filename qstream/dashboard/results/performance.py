@@ -1,4 +1,4 @@
-"""How the track scores compare with the labels."""
+"""How scores compare with the labels."""
 
 from typing import NamedTuple
 
@@ -13,8 +13,6 @@ CASCADE, TRACK, UNLABELLED = range(3)
 SCORE_BINS = 20
 MOST_LEVELS = 1 << 14
 _ROC_POINTS = 400
-_SIZE_BINS_PER_OCTAVE, _SIZE_BINS = 8, 8 * 32
-_SIZE_RANGES, _FEWEST_IN_A_RANGE = 8, 40
 
 
 class Roc(NamedTuple):
@@ -24,102 +22,105 @@ class Roc(NamedTuple):
     uncertainty: float  # one standard error
 
 
-class Shares(NamedTuple):
-    """Points of a plot: how many of some events have a property."""
+class Estimate(NamedTuple):
+    """Values with their intervals of one standard error. They are NaN where there is nothing to estimate from."""
 
-    at: Floats
-    events: Counts
-    share: Floats
-    low: Floats  # this and the next are Wilson's interval of one standard error
+    value: Floats
+    low: Floats
     high: Floats
 
 
+def share_of(sums: np.ndarray, squares: np.ndarray | None = None) -> Estimate:
+    """The share of events that pass, with Wilson's interval.
+
+    With weights the interval is that of an effective number of events. It is the smaller of two: Kish's, which allows
+    for uneven weights, and Korn and Graubard's, which also allows for the heavy events being those that fail or pass.
+
+    Args:
+        sums: [..., fails or passes] the number of events, or the sum of their weights.
+        squares: For weighted events, the sums of the squared weights.
+    """
+    squares, total = sums if squares is None else squares, sums.sum(axis=-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = sums[..., 1] / total
+        scatter = squares[..., 0] * share**2 + squares[..., 1] * (1 - share) ** 2
+        events = total**2 * np.fmin(1 / squares.sum(axis=-1), share * (1 - share) / scatter)
+        middle, half = share * events + 0.5, np.sqrt(events * share * (1 - share) + 0.25)
+        return Estimate(share, np.fmin((middle - half) / (events + 1), share), (middle + half) / (events + 1))
+
+
+def log_odds(scores: Floats) -> Floats:
+    """In this form, scores near 1 keep as many bits as those near 0."""
+    with np.errstate(divide="ignore"):
+        return np.log(scores) - np.log1p(-scores)
+
+
 class Ranking:
-    """Cascades and tracks by a value. It is exact up to `MOST_LEVELS` values, and then drops their last bits."""
+    """Cascades and tracks by a value. It is exact up to `most_levels` values, and then drops their last bits."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_levels: int = MOST_LEVELS) -> None:
         self._levels: Floats = np.empty(0)
-        self._counts: np.ndarray = np.empty((2, 0))
-        self._dropped_bits = 0
+        self._sums: np.ndarray = np.empty((4, 0))  # each class's weights, and then their squares
+        self._most_levels, self._dropped_bits = most_levels, 0
 
-    def add(self, labels: Counts, values: Floats) -> None:
+    @property
+    def has_both_classes(self) -> bool:
+        return bool(self._sums.any(axis=1).all())
+
+    def add(self, labels: Counts, values: Floats, weights: Floats | float = 1.0) -> None:
+        """Take in events. Those without a label count for nothing."""
+        weighed = (labels == np.array([[CASCADE], [TRACK]])) * weights
         levels = np.concatenate([self._levels, values])
-        counts = np.concatenate([self._counts, labels == np.array([[CASCADE], [TRACK]])], axis=1)
+        sums = np.concatenate([self._sums, [*weighed, *weighed**2]], axis=1)
+        levels, sums = levels[sums.any(axis=0)], sums[:, sums.any(axis=0)]
         while True:
             coarse = (levels.view(np.int64) >> self._dropped_bits << self._dropped_bits).view(np.float64)
             levels, level = np.unique(coarse, return_inverse=True)
-            counts = np.array([np.bincount(level, row, len(levels)) for row in counts])
-            if len(levels) <= MOST_LEVELS:
+            sums = np.array([np.bincount(level, row, len(levels)) for row in sums])
+            if len(levels) <= self._most_levels:
                 break
             self._dropped_bits += 1
-        self._levels, self._counts = levels, counts
+        self._levels, self._sums = levels, sums
 
     def roc(self, tracks_above: bool = True) -> Roc:
         """Both classes must be there."""
-        counts = self._counts[:, ::-1] if tracks_above else self._counts
-        cascades, tracks = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0))) / counts.sum(axis=1, keepdims=True)
+        sums = self._sums if tracks_above else self._sums[:, ::-1]
+        passing = np.pad(sums[:2, ::-1].cumsum(axis=1), ((0, 0), (1, 0)))
+        cascades, tracks = passing / passing[:, -1:]
         after = np.searchsorted(cascades + tracks, np.linspace(0, 2, _ROC_POINTS // 2))  # evenly along the curve
         kept = np.unique(np.clip([after - 1, after], 0, None))
-        return Roc(cascades[kept], tracks[kept], *auc_with_error(counts[:, ::-1]))
+        return Roc(cascades[kept], tracks[kept], *auc_with_error(sums[:2], sums[2:]))
 
 
 class Performance:
+    """One model's scores over a whole run.
+
+    Attributes:
+        histograms: Events by label and by score, of shape (3, SCORE_BINS).
+    """
+
     def __init__(self) -> None:
-        self.by_score, self.by_sensors = Ranking(), Ranking()
-        self._counts = np.zeros((3, _SIZE_BINS, SCORE_BINS), np.int64)  # by label first
+        self.ranking = Ranking()
+        self.histograms = np.zeros((3, SCORE_BINS), np.int64)
         self._score_sums = np.zeros(SCORE_BINS)  # of labelled events
-        self._sensor_sums = np.zeros((3, _SIZE_BINS))
 
-    def add(self, labels: Counts, scores: Floats, sensors: Counts) -> None:
-        """Take in ok events: their labels (0 cascade, 1 track, 2 none), track scores and numbers of sensors."""
-        score_bins = np.minimum(scores * SCORE_BINS, SCORE_BINS - 1).astype(np.intp)
-        size_bins = (_SIZE_BINS_PER_OCTAVE * np.log2(np.maximum(sensors, 1))).astype(np.intp)
-        known = labels != UNLABELLED
-        np.add.at(self._counts, (labels, size_bins, score_bins), 1)
-        np.add.at(self._sensor_sums, (labels, size_bins), sensors.astype(np.float64))
-        self._score_sums += np.bincount(score_bins[known], scores[known], SCORE_BINS)
-        with np.errstate(divide="ignore"):  # as log odds, scores near 1 keep as many bits as those near 0
-            self.by_score.add(labels[known], np.log(scores[known]) - np.log1p(-scores[known]))
-        self.by_sensors.add(labels[known], sensors[known].astype(np.float64))
-
-    @property
-    def histograms(self) -> Counts:
-        """Events by label and by score, of shape (3, SCORE_BINS)."""
-        return self._counts.sum(axis=1)
+    def add(self, labels: Counts, scores: Floats) -> None:
+        """Take in ok events: their `labels` (0 cascade, 1 track, 2 none) and their `scores`."""
+        bins, known = np.minimum(scores * SCORE_BINS, SCORE_BINS - 1).astype(np.intp), labels != UNLABELLED
+        np.add.at(self.histograms, (labels, bins), 1)
+        self._score_sums += np.bincount(bins[known], scores[known], SCORE_BINS)
+        self.ranking.add(labels, log_odds(scores))
 
     @property
     def events(self) -> list[int]:
         """By label."""
         return self.histograms.sum(axis=1).tolist()
 
-    def reliability(self) -> tuple[Shares, Floats]:
-        """For each tenth of the scores, the share of tracks; and the same if both classes were equally common."""
+    def reliability(self) -> tuple[Floats, Estimate, Floats]:
+        """For each tenth of the scores: their mean, the share of tracks, and that share for equally common classes."""
         cascades, tracks, sums = (
             row.reshape(10, -1).sum(axis=1) for row in (*self.histograms[:UNLABELLED], self._score_sums)
         )
-        filled = cascades + tracks > 0
-        weighed = tracks[filled] / tracks.sum()
-        balanced = weighed / (weighed + cascades[filled] / cascades.sum())
-        return _shares(sums, tracks, cascades + tracks), balanced
-
-    def by_size(self, labels: list[int]) -> dict[int, Shares]:
-        """For each of these labels, the share that is called right; for no label, the share that is called track.
-
-        The ranges of sizes hold about equal numbers of events, and a point stands at the mean of its events.
-        """
-        events = self._counts[labels].sum(axis=(0, 2))
-        ranges = np.clip(events.sum() // _FEWEST_IN_A_RANGE, 2, _SIZE_RANGES)
-        range_of_bin = ((events.cumsum() - events / 2) / events.sum() * ranges).astype(np.intp)
-
-        def shares(label: int) -> Shares:
-            low, high = self._counts[label].reshape(_SIZE_BINS, 2, -1).sum(axis=2).T
-            by_bin = self._sensor_sums[label], low if label == CASCADE else high, low + high
-            return _shares(*(np.bincount(range_of_bin, column) for column in by_bin))
-
-        return {label: shares(label) for label in labels}
-
-
-def _shares(sums: np.ndarray, hits: np.ndarray, events: np.ndarray) -> Shares:
-    sums, hits, events = (column[events > 0] for column in (sums, hits, events))
-    middle, half = (hits + 0.5) / (events + 1), np.sqrt(hits * (events - hits) / events + 0.25) / (events + 1)
-    return Shares(sums / events, events.astype(np.int64), hits / events, middle - half, middle + half)
+        counts = np.column_stack([cascades, tracks])[cascades + tracks > 0]
+        balanced = share_of(counts / counts.sum(axis=0)).value
+        return sums[cascades + tracks > 0] / counts.sum(axis=1), share_of(counts), balanced
