@@ -1,4 +1,4 @@
-"""What the server answers. Every route only reads, and does its work only when asked."""
+"""What the server answers. Every route only reads, and loads its libraries and does its work only when asked."""
 
 import ipaddress
 import json
@@ -7,13 +7,9 @@ from collections.abc import Callable
 from http import HTTPStatus
 from time import monotonic
 
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from tornado.web import Application, RequestHandler
 
 from qstream.dashboard.health import ENDED, Health, health_of
-from qstream.dashboard.metrics import metrics_text
-from qstream.dashboard.page import live_page
-from qstream.dashboard.view import view_of
 from qstream.snapshot import Snapshot
 from qstream.version import __version__
 
@@ -38,6 +34,8 @@ class Watcher:
         return snapshot, health_of(snapshot, now - self._seen_at)
 
     def view(self) -> bytes:
+        from qstream.dashboard.view import view_of
+
         snapshot, health = self.look()
         self._viewed_at = monotonic()
         if self._view is None or self._view[0] != health:
@@ -85,6 +83,8 @@ class _Route(RequestHandler):
 
 class _Page(_Route):
     def get(self) -> None:
+        from qstream.dashboard.page import live_page
+
         self.reply("text/html; charset=utf-8", live_page())
 
 
@@ -114,4 +114,8 @@ class _Health(_Route):
 
 class _Metrics(_Route):
     def get(self) -> None:
+        from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+        from qstream.dashboard.metrics import metrics_text
+
         self.reply(CONTENT_TYPE_PLAIN_0_0_4, metrics_text(*self.watcher.look()))

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from bokeh.palettes import Plasma256, Viridis256
-
 
 class Series(NamedTuple):
     title: str
@@ -35,9 +33,17 @@ _RUN_COLOURS = ("#0b4f8a", "#e69f00", "#009e73", "#9c3d74", "#56b4e9", "#d55e00"
 _RUN_DASHES = ((), (6, 3), (2, 2), (7, 2, 2, 2))
 INK, MUTED, RULE, ACCENT, ALARM = "#17202b", "#566170", "#e3e7ec", "#0b4f8a", "#b93c00"
 FONT = "system-ui, sans-serif"
-# The palest yellows would vanish on white.
-TIME_COLOURS = Plasma256[:232:4]
-QUALITY_COLOURS = Viridis256[:240:4]
+# Matplotlib's plasma and viridis, without the palest yellows, which would vanish on white.
+TIME_COLOURS = (
+    *("#0c0786", "#250591", "#380499", "#49029f", "#5901a4", "#6800a7", "#7801a8", "#8607a6"),
+    *("#9511a1", "#a21c9a", "#ae2791", "#b93388", "#c33e7f", "#cd4975", "#d6556d", "#de6064"),
+    *("#e56c5b", "#ec7853", "#f2854a", "#f79241", "#faa039", "#fdaf31", "#fdbe29", "#fcce25"),
+)
+QUALITY_COLOURS = (
+    *("#440154", "#470f62", "#481d6f", "#472a79", "#453681", "#414286", "#3c4d8a", "#37588c"),
+    *("#32628d", "#2e6c8e", "#2a768e", "#267f8e", "#23898d", "#1f928c", "#1e9b89", "#20a585"),
+    *("#28ae7f", "#35b778", "#45bf6f", "#59c764", "#70ce56", "#88d547", "#a2da37", "#bdde26"),
+)
 
 
 def classifiers(with_frozen: bool) -> dict[str, Series]:

@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from qstream.storage.reading import StoredFolder
 from scipy.stats import binomtest, norm
 from sklearn.calibration import calibration_curve
 from sklearn.metrics import roc_auc_score, roc_curve
@@ -19,6 +18,7 @@ from qstream.dashboard.results.rows import Request, read_results
 from qstream.dashboard.results.section import section_of
 from qstream.errors import InputError
 from qstream.snapshot import SHOWN_SENSORS
+from qstream.storage.reading import StoredFolder
 from tests.dashboard.snapshots import event_rows, lost_rows, run_folder, running
 
 ALWAYS = {"distribution", "efficiency-0", "example-xz", "example-yz", "example-xy"}
