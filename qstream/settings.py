@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from qstream.errors import InputError
+from qstream.expression import check_names
 
 SECTIONS = {
     "run": ("out", "events", "event", "shard", "rate", "seed", "publish", "publish_columns"),
@@ -256,6 +257,8 @@ class Settings:
         ):
             raise InputError("TLS needs --scheduler tls://HOST:PORT, --tls-ca-file and --tls-cert together")
         _ = self.shard_of
+        if self.select is not None:
+            check_names(self.select, self.keep)
         if self.decoupling != "none" and not self.hold:
             raise InputError(f"--decoupling {self.decoupling} fills a wait, and there is none: add --hold MICROSECONDS")
         if self.contexts == "fixed" and self.readout == "blind":

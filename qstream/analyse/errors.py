@@ -14,4 +14,5 @@ def worst_errors(decoded: EventBatch, original: EventBatch) -> dict[str, float]:
         delay = np.maximum(delay, np.abs(decoded.first_time - sent.earliest))
     charge = np.abs(decoded.charge - sent.charge) / np.where(sent.charge > 0, sent.charge, np.inf)
     errors = {"max_position_error_m": distance, "max_time_error_ns": delay, "max_charge_error": charge}
-    return {name: float(values.max(initial=0)) for name, values in errors.items()}
+    of_pulses = worst_errors(decoded.pulses, original.pulses) if decoded.pulses and original.pulses else {}
+    return {name: float(values.max(initial=of_pulses.get(name, 0))) for name, values in errors.items()}

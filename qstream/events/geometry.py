@@ -3,7 +3,6 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cache, cached_property
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -114,8 +113,8 @@ def icecube_like() -> Geometry:
     return Geometry(positions, index // 60 + 1, index % 60 + 1, index)
 
 
-def __getattr__(name: str) -> Any:
-    """`read_geometry` was released under this module's name, and lives with the other readers."""
-    if name != "read_geometry":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module("qstream.formats").read_geometry
+def read_geometry(*arguments: Any, **keywords: Any) -> Geometry:
+    """`qstream.formats.read_geometry` with these `arguments` and `keywords`, under its released name."""
+    from qstream import formats  # pyproject.toml lists this as the one import that goes upwards.
+
+    return formats.read_geometry(*arguments, **keywords)

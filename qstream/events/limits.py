@@ -9,6 +9,7 @@ from qstream.events.batch import EventBatch
 
 MAX_HITS = 20_000_000  # in one event
 MAX_SENSORS = 1_000_000  # in one event or geometry
+MAX_ID = 10**15  # of a string, a module or a PMT; such numbers and their differences are exact in a float
 MAX_MESSAGE_BYTES = 256 * 2**20  # one JSON line or document, or one Kafka message once unpacked
 MAX_JSON_VALUES = 60_000_000  # in one message: parsed, each takes far more memory than its text
 MAX_LINE_BYTES = 2**20  # one row of a text table

@@ -1,13 +1,33 @@
 """Which events enter the stream."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from qstream.errors import InputError
 from qstream.events.batch import EventBatch, Status
+from qstream.events.sensors import checked_sensors
 
 SELECTIONS = ("none", "paper")
 PAPER_MIN_PHOTONS = 20
 PAPER_MAX_SENSORS = 20
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """A run's `--selection`, and the expression of its `--select`."""
+
+    selection: str = "none"
+    expression: str | None = None
+
+    def apply(self, hits: EventBatch, pulses: bool = False) -> EventBatch:
+        """The `hits` as `checked_sensors` gives them, with or without `pulses`. Events that fail are filtered."""
+        events = select(checked_sensors(hits, pulses), self.selection)
+        if self.expression is None:
+            return events
+        from qstream.events.evaluation import select_by  # Arrow is slow to load.
+
+        return select_by(self.expression, events, hits)
 
 
 def select(batch: EventBatch, selection: str) -> EventBatch:

@@ -1,10 +1,12 @@
-"""From hits as they were read to checked events with one entry a sensor."""
+"""From hits as they were read to checked events with one entry per sensor."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qstream.events import limits
-from qstream.events.batch import HIT_FIELDS, SENSOR_FIELDS, EventBatch, Status
+from qstream.events.batch import HIT_FIELDS, ID_FIELDS, SENSOR_FIELDS, EventBatch, Status
 from qstream.jit import kernel
 
 
@@ -21,11 +23,12 @@ def check_events(batch: EventBatch) -> EventBatch:
     return _reject_hits(batch, "charge", batch.charge < 0, "0 or more")
 
 
-def merge_sensors(batch: EventBatch) -> EventBatch:
+def merge_sensors(batch: EventBatch, pulses: bool = False) -> EventBatch:
     """The `batch` with one entry for each distinct position: its summed charge, its mean time and its first.
 
     Entries are sorted by (x, y, z). The mean is weighted by charge, or plain where the charges add up to 0. Values must
-    be finite: see `check_events`.
+    be finite: see `check_events`. With `pulses`, the hits are kept beside the sums: sensor after sensor, and by time on
+    each. Hits at the same time stay in their order.
     """
     hits = (
         np.require(values, np.float64, ["C", "W"])
@@ -35,13 +38,23 @@ def merge_sensors(batch: EventBatch) -> EventBatch:
     merged_offsets = np.zeros_like(offsets)
     largest = int(batch.sizes.max(initial=1))
     merged = np.empty((6, offsets[-1]))
-    _merge(offsets, *hits, np.empty(4 * largest, np.int32), np.empty((largest, 9)), merged_offsets, merged)
-    return batch.with_entries(np.diff(merged_offsets), (values[: merged_offsets[-1]].copy() for values in merged))
+    sensor = np.empty(offsets[-1] if pulses else 0, np.int64)
+    _merge(offsets, *hits, np.empty(4 * largest, np.int32), np.empty((largest, 9)), merged_offsets, merged, sensor)
+    sums = batch.with_entries(np.diff(merged_offsets), (values[: merged_offsets[-1]].copy() for values in merged))
+    if not pulses:
+        return sums
+    order = np.lexsort((batch.time, sensor))
+    columns = [*(getattr(batch, name) for name in HIT_FIELDS), None, *(getattr(batch, name) for name in ID_FIELDS)]
+    in_order = (None if values is None else values[order] for values in columns)
+    return replace(sums, pulses=batch.without_extra().with_entries(batch.sizes, in_order))
 
 
-def checked_sensors(batch: EventBatch) -> EventBatch:
-    """A `batch` of hits as read, as the stream carries it: checked, merged, and within the limit on sensors."""
-    merged = merge_sensors(check_events(batch))
+def checked_sensors(batch: EventBatch, pulses: bool = False) -> EventBatch:
+    """A `batch` of hits as read, as the stream carries it: checked, merged, and within the limit on sensors.
+
+    `pulses` is as in `merge_sensors`.
+    """
+    merged = merge_sensors(_check_ids(check_events(batch)) if pulses else check_events(batch), pulses)
     wide = merged.sizes > limits.MAX_SENSORS
     reasons = [
         f"the event has {size:,} sensors, and the limit is {limits.MAX_SENSORS:,}" for size in merged.sizes[wide]
@@ -63,6 +76,14 @@ def first_faults(offsets: NDArray[np.int64], faulty: NDArray[np.bool_]) -> tuple
     return mask, entries[first]
 
 
+def _check_ids(batch: EventBatch) -> EventBatch:
+    for name in ID_FIELDS:
+        if (ids := getattr(batch, name)) is not None:
+            faulty = ~np.isnan(ids) & ((ids != np.rint(ids)) | (np.abs(ids) > limits.MAX_ID))
+            batch = _reject_hits(batch, name, faulty, f"a whole number of at most {limits.MAX_ID:.0e}")
+    return batch
+
+
 def _reject_hits(batch: EventBatch, name: str, faulty: NDArray[np.bool_], expected: str) -> EventBatch:
     if not faulty.any():
         return batch
@@ -75,11 +96,12 @@ def _reject_hits(batch: EventBatch, name: str, faulty: NDArray[np.bool_], expect
 
 
 @kernel
-def _merge(offsets, x, y, z, charge, time, earliest, slots, sums, merged_offsets, merged):  # type: ignore[no-untyped-def]
+def _merge(offsets, x, y, z, charge, time, earliest, slots, sums, merged_offsets, merged, sensor):  # type: ignore[no-untyped-def]
     """For each sensor, Q = Σq and T = t₀ + Σq(t − t₀)/Q, where t₀ is the time of its first hit.
 
     Summing about t₀ keeps nanoseconds at any offset. A hash table, `slots`, finds each position's row of `sums`:
-    x, y, z, Q, t₀, Σq(t − t₀), Σ(t − t₀), the number of hits and the earliest time.
+    x, y, z, Q, t₀, Σq(t − t₀), Σ(t − t₀), the number of hits and the earliest time. Unless it is empty, `sensor`
+    gets each hit's place in `merged`.
     """
     written = 0
     for event in range(len(offsets) - 1):
@@ -112,6 +134,8 @@ def _merge(offsets, x, y, z, charge, time, earliest, slots, sums, merged_offsets
             sums[row, 5] += charge[hit] * delay
             sums[row, 6] += delay
             sums[row, 7] += 1.0
+            if len(sensor):
+                sensor[hit] = row
 
         # Shell sort of the rows' numbers, in the slots, which are free again. Numba's own sorts compile slowly.
         for row in range(count):
@@ -137,5 +161,8 @@ def _merge(offsets, x, y, z, charge, time, earliest, slots, sums, merged_offsets
             mean = sums[row, 5] / sums[row, 3] if sums[row, 3] > 0 else sums[row, 6] / sums[row, 7]
             merged[4, written] = sums[row, 4] + mean
             merged[5, written] = sums[row, 8]
+            slots[count + row] = written - merged_offsets[event]
             written += 1
         merged_offsets[event + 1] = written
+        for hit in range(offsets[event], offsets[event + 1] if len(sensor) else 0):
+            sensor[hit] = merged_offsets[event] + slots[count + sensor[hit]]

@@ -35,7 +35,9 @@ def open_stream(
     opened: Feed
     if isinstance(feed, str) and feed == "sim":
         geometry = geometry or icecube_like()
-        opened = feeds.SimulatorFeed(settings.seed, geometry, settings.selection, noise_hz=settings.noise_hz)
+        opened = feeds.SimulatorFeed(
+            settings.seed, geometry, settings.selection, settings.keep, noise_hz=settings.noise_hz
+        )
     elif isinstance(feed, str | os.PathLike):
         opened = feeds.open_live(os.fspath(feed), options, settings.kafka, settings.shard_of)
     else:

@@ -142,7 +142,7 @@ def _prometheus(batch: EventBatch, truth: Truth | None, geometry: Geometry) -> d
     hits = {"sensor_pos_x": batch.x, "sensor_pos_y": batch.y, "sensor_pos_z": batch.z}
     hits |= {"string_id": string, "sensor_id": module, "t": batch.time}
     lists = [pa.LargeListArray.from_arrays(offsets, np.repeat(values, photons)) for values in hits.values()]
-    facts = _truth_of_labels(batch.label) if truth is None else _simulated_truth(truth)
+    facts = _truth_of_labels(batch.label) if truth is None else simulated_truth(truth)
     return {
         "event_id": batch.event_id,
         "mc_truth": pa.StructArray.from_arrays([np.ascontiguousarray(fact) for fact in facts.values()], list(facts)),
@@ -156,7 +156,8 @@ def _truth_of_labels(labels: NDArray[np.int8]) -> dict[str, Any]:
     return {"interaction": np.where(labels == UNLABELLED, -1, 1), "initial_state_type": kind}
 
 
-def _simulated_truth(truth: Truth) -> dict[str, Any]:
+def simulated_truth(truth: Truth) -> dict[str, Any]:
+    """The simulator's `truth` under Prometheus' names. The angles say where the neutrino goes."""
     east, north, up = truth["direction"].T
     return {
         "interaction": truth["interaction"],

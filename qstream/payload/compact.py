@@ -18,7 +18,7 @@ from qstream.payload.records import Bits, Integers
 from qstream.payload.tree import FARTHEST, STEPS_PER_METRE, SensorTree, to_grid
 
 MATCH_METRES = 0.008  # a sensor this near to one of a user's geometry is that sensor
-_TIME_MARGIN, _CHARGE_MARGIN = 0.495, 0.00499  # ns and a share: just inside the tolerances
+UNREADABLE = "its record cannot be read, though the checksums hold: was it written with another geometry?"
 _KNOWN, _UNKNOWN, _VERBATIM = range(3)
 _LEAST_PITCH = 100  # cm; smaller steps are within a module
 
@@ -67,22 +67,23 @@ class CompactLayout:
         Returns:
             The same events, their records end to end with one bit a byte, and each event's length in bits.
         """
-        return events, *records.write_events(self.tabulate(events), self.tree.nodes, shipped_priors())
+        return events, *records.write_events(self.tabulate(events)[0], self.tree.nodes, shipped_priors())
 
-    def unpack(self, events: EventBatch, bits: Bits, lengths: Integers) -> EventBatch:
+    def unpack(self, events: EventBatch, bits: Bits, lengths: Integers, starts: Integers | None = None) -> EventBatch:
         """Turn bits into events.
 
         Args:
             events: Their ids and statuses. Only the records of `OK` events are read.
             bits: The records of all the events, as from `pack`.
             lengths: Each event's length in bits.
+            starts: Each record's first bit, if the records do not lie end to end.
 
         Returns:
             The events with their sensors, in the order in which those were packed. One whose record makes no sense
             is `CORRUPT`.
         """
         ok = events.ok & (lengths > 0)
-        starts = offsets_of(lengths)[:-1][ok]
+        starts = (offsets_of(lengths)[:-1] if starts is None else starts)[ok]
         tables, sound = records.read_events(bits, starts, lengths[ok], self.tree.nodes, shipped_priors())
         headers, sensors = tables.headers, tables.sensors
         owner = np.repeat(np.arange(len(headers)), headers[:, records.SIZE])
@@ -96,11 +97,10 @@ class CompactLayout:
         _apply_swaps(order, tables.swaps)
         sizes, unsound = np.zeros(len(events), np.int64), np.zeros(len(events), bool)
         sizes[ok], unsound[ok] = headers[:, records.SIZE], ~sound
-        reason = "its record cannot be read, though the checksums hold: was it written with another geometry?"
-        return events.with_entries(sizes, values[:, order]).mark(unsound, Status.CORRUPT, reason)
+        return events.with_entries(sizes, values[:, order]).mark(unsound, Status.CORRUPT, UNREADABLE)
 
-    def tabulate(self, events: EventBatch) -> Tables:
-        """The events as the integers that are coded."""
+    def tabulate(self, events: EventBatch) -> tuple[Tables, Floats]:
+        """The events as the integers that are coded, and the `SENSOR_FIELDS` that the reader will make of those."""
         owner, count = events.owner, len(events)
         given = np.stack([events.x, events.y, events.z, events.charge, events.time, events.earliest])
         given[5] = np.minimum(given[5], given[4])
@@ -137,7 +137,8 @@ class CompactLayout:
         sensors[verbatim, :6] = np.ascontiguousarray(given[:, verbatim].T).view(np.int64)
         sensors = sensors[order]
         _choose_anchors(headers, sensors, values[3, order])
-        return Tables(headers, sensors, swaps)
+        np.copyto(values, given, where=verbatim)
+        return Tables(headers, sensors, swaps), values
 
     def _values(self, sensors: Integers, known: NDArray[np.bool_], clock: Integers) -> Floats:
         """What the reader makes of the integers, in the order of `SENSOR_FIELDS`."""
@@ -151,7 +152,7 @@ class CompactLayout:
 
 
 def sorted_distinct(positions: Floats) -> Floats:
-    """Each of the (n, 3) positions once, in the order of (x, y, z)."""
+    """Each row of `positions` once, in the order of (x, y, z) and of any further columns."""
     positions = positions[np.lexsort(positions.T[::-1])] + 0.0
     first = np.ones(len(positions), bool)
     first[1:] = (positions[1:] != positions[:-1]).any(axis=1)
@@ -178,11 +179,10 @@ def position_bits(positions: Floats) -> int:
 
 
 def _within_tolerance(given: Floats, values: Floats) -> NDArray[np.bool_]:
-    allowed = np.where(given[3] == np.rint(given[3]), 0, _CHARGE_MARGIN * given[3])
     return (
         (np.abs(given[:3]) <= FARTHEST).all(axis=0)
-        & (np.abs(values[3] - given[3]) <= allowed)
-        & (np.abs(values[4:] - given[4:]) <= _TIME_MARGIN).all(axis=0)
+        & grids.charges_agree(given[3], values[3])
+        & (np.abs(values[4:] - given[4:]) <= grids.TIME_MARGIN).all(axis=0)
     )
 
 
@@ -208,10 +208,15 @@ def _keep_distinct_and_in_order(
         verbatim[joined] = True
 
 
+def column_order(points: Integers, owner: Integers) -> Integers:
+    """The order of these (n, 3) grid points by their `owner`, then by vertical columns, each from the bottom up."""
+    x, y, z = points.T
+    return np.lexsort((z, y >> COLUMN_SHIFT, x >> COLUMN_SHIFT, owner))
+
+
 def _columns(points: Integers, owner: Integers, events: int) -> tuple[Integers, Integers]:
     """The order in which unknown sensors are sent, and each event's pitch: a low quartile of its steps up a column."""
-    x, y, z = points.T
-    order = np.lexsort((z, y >> COLUMN_SHIFT, x >> COLUMN_SHIFT, owner))
+    order = column_order(points, owner)
     x, y, z = points[order].T
     steps = np.diff(z)
     climbs = (np.diff(owner) | np.diff(x >> COLUMN_SHIFT) | np.diff(y >> COLUMN_SHIFT) == 0) & (steps >= _LEAST_PITCH)

@@ -47,9 +47,9 @@ class Tables:
 
 
 @cache
-def shipped_priors() -> NDArray[np.int32]:
-    """The model's starting weights. They are part of the stored format."""
-    with (files("qstream.payload") / "priors.npz").open("rb") as file:
+def shipped_priors(name: str = "priors") -> NDArray[np.int32]:
+    """The starting weights of the sums' model, or of "pulse_priors". They are part of the stored format."""
+    with (files("qstream.payload") / f"{name}.npz").open("rb") as file:
         return np.asarray(np.load(file)["weights"], np.int32) * np.int32(PRIOR_UNIT)
 
 

@@ -1,12 +1,15 @@
-"""Fits the model's starting weights to simulated detectors: `python -m qstream.payload.fitting FILE.npz`.
+"""Fits the models' starting weights to simulated detectors: `python -m qstream.payload.fitting FOLDER`.
 
-The shipped `priors.npz` is part of run folder format 2. Other weights make other bits, and so need a new format.
+The shipped `priors.npz` and `pulse_priors.npz` are part of the stored formats. Other weights make other bits, and so
+need a new format.
 """
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
@@ -21,18 +24,23 @@ from qstream.events.simulator.optics import medium_of
 from qstream.payload.coder import PRIOR_SHAPE
 from qstream.payload.compact import CompactLayout
 from qstream.payload.event_records import PRIOR_UNIT, write_events
+from qstream.payload.pulse_records import write_pulses
+from qstream.payload.pulses import PulseLayout
+from qstream.payload.sensor_list import SensorList
 
 DETECTORS, SENSORS_EACH = 120, 9_000
 RATES = (0.02, 0.008, 0.003)  # of the passes of gradient descent
 _PIECE_SENSORS = 600
 _MOST_EVENTS = 600
 
-Example = tuple[CompactLayout, EventBatch]
+Example = Callable[[NDArray[np.int32], float], object]  # Writes a few events, moving these weights at this rate.
 
 
-def examples(seed: int = 2024, detectors: int = DETECTORS) -> Iterator[Example]:
-    """Events of many detectors: ice and water, sparse and dense, with and without noise, PMTs and a known geometry."""
-    rng = np.random.default_rng(seed)
+def _detectors(rng: Generator, detectors: int) -> Iterator[tuple[EventBatch, NDArray[np.float64], Geometry]]:
+    """Hits of many detectors: ice and water, sparse and dense, with and without noise and PMTs.
+
+    Each comes with the positions of its sensors, and with its modules.
+    """
     for number in range(detectors):
         usual, spacing = number % 3 == 0, _spread(rng, 18, 140)
         geometry = (icecube_like() if number % 2 else _array(rng, 125, "ice")) if usual else _array(rng, spacing)
@@ -49,26 +57,52 @@ def examples(seed: int = 2024, detectors: int = DETECTORS) -> Iterator[Example]:
         hits, positions = _sample(simulator), geometry.positions
         if not usual:
             hits, positions = _as_measured(rng, hits, positions)
+        yield hits, positions, geometry
+
+
+def sum_examples(seed: int = 2024, detectors: int = DETECTORS) -> Iterator[Example]:
+    """Summed events, with and without a known geometry."""
+    rng = np.random.default_rng(seed)
+    for number, (hits, positions, _) in enumerate(_detectors(rng, detectors)):
         events = merge_sensors(hits)
         events = events.slice(0, int(np.searchsorted(events.offsets, SENSORS_EACH)))
         if number % 7 == 6:
             positions = positions[rng.random(len(positions)) < 0.97]
-        yield CompactLayout(found=Geometry(positions)), events
-        yield CompactLayout(), events.slice(0, max(1, len(events) // 4))
+        few = events.slice(0, max(1, len(events) // 4))
+        for layout, chosen in ((CompactLayout(found=Geometry(positions)), events), (CompactLayout(), few)):
+            for piece in _pieces(chosen):
+                yield partial(write_events, layout.tabulate(piece)[0], layout.tree.nodes)
 
 
-def fit(samples: Sequence[Example], rates: Sequence[float] = RATES) -> NDArray[np.int8]:
-    """Stochastic gradient descent on the code's length, in small pieces in random order. Returns weights as stored."""
-    pieces = []
-    for layout, events in samples:
-        cuts = np.unique([*np.searchsorted(events.offsets, np.arange(0, len(events.x), _PIECE_SENSORS)), len(events)])
-        pieces += [(layout.tabulate(events.slice(*span)), layout.tree.nodes) for span in pairwise(cuts)]
+def pulse_examples(seed: int = 2025, detectors: int = DETECTORS) -> Iterator[Example]:
+    """Events with their pulses: with and without ids and known sensors, and with positions in 64 and 32 bits."""
+    for number, (hits, positions, modules) in enumerate(_detectors(np.random.default_rng(seed), detectors)):
+        if number % 4 == 1:
+            positions = positions.astype(np.float32).astype(np.float64)
+            hits = replace(hits, **{axis: getattr(hits, axis).astype(np.float32).astype(float) for axis in "xyz"})
+        pmts, strings = len(positions) // len(modules), np.unique(modules.positions[:, :2], axis=0, return_inverse=True)
+        module, pmt = np.divmod(np.arange(len(positions)), pmts)
+        ids = {"string": strings[1].ravel()[module], "module": module % 60, "channel": pmt if pmts > 1 else None}
+        known = PulseLayout(SensorList.of(Geometry(positions, **(ids if number % 5 else {}))))
+        events = known.named(merge_sensors(hits, pulses=True))
+        events = events.slice(0, int(np.searchsorted(events.offsets, SENSORS_EACH)))
+        for layout, chosen in ((known, events), (PulseLayout(), events.slice(0, max(1, len(events) // 4)))):
+            for piece in _pieces(chosen):
+                yield partial(write_pulses, *layout.tabulate(piece), layout.known.codes)
+
+
+def fit(examples: Sequence[Example], rates: Sequence[float] = RATES) -> NDArray[np.int8]:
+    """Stochastic gradient descent on the code's length, over the examples in random order. Returns int8 weights."""
     priors, rng = np.zeros(PRIOR_SHAPE, np.int32), np.random.default_rng(0)
     for rate in rates:
-        for index in rng.permutation(len(pieces)):
-            tables, nodes = pieces[index]
-            write_events(tables, nodes, priors, rate)
+        for index in rng.permutation(len(examples)):
+            examples[index](priors, rate)
     return np.clip(np.rint(priors / PRIOR_UNIT), -127, 127).astype(np.int8)
+
+
+def _pieces(events: EventBatch) -> Iterator[EventBatch]:
+    cuts = np.unique([*np.searchsorted(events.offsets, np.arange(0, len(events.x), _PIECE_SENSORS)), len(events)])
+    return (events.slice(*span) for span in pairwise(cuts))
 
 
 def _sample(simulator: Simulator) -> EventBatch:
@@ -120,4 +154,5 @@ def _spread(rng: Generator, least: float, most: float) -> float:
 
 
 if __name__ == "__main__":
-    np.savez_compressed(sys.argv[1], weights=fit(list(examples())))
+    for name, examples in (("priors", sum_examples), ("pulse_priors", pulse_examples)):
+        np.savez_compressed(Path(sys.argv[1], f"{name}.npz"), weights=fit(list(examples())))

@@ -13,6 +13,7 @@ Floats = NDArray[np.float64]
 USUAL_CLOCK, WHOLE_CLOCK, LATE_CLOCK = range(3)
 CLOCK_STEPS = np.array([[63 / 64, 63 / 64], [1, 63 / 64], [0.5, 0.5]])
 LATE_NS = 2.0**42
+TIME_MARGIN, _CHARGE_MARGIN = 0.495, 0.00499  # ns and a share: just inside the tolerances
 _LARGEST = 2.0**51  # code; differences of two must be exact in a float
 # Rounded, so that the last bit of a machine's power function plays no part.
 _MANTISSAS = np.rint(2 ** (20 + np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE)) / 2**20
@@ -20,9 +21,9 @@ _MANTISSAS = np.rint(2 ** (20 + np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE))
 
 def charge_codes(charge: Floats) -> Integers:
     """Twice a whole charge, or 2 × (steps of its logarithm) + 1. What no code can hold gets one that is far off."""
-    codes = 2 * _integers(charge)
+    codes = 2 * nearest_integers(charge)
     fractional = (charge != np.rint(charge)) & (charge > 0)
-    codes[fractional] = 2 * _integers(np.log2(charge[fractional]) * STEPS_PER_OCTAVE) + 1
+    codes[fractional] = 2 * nearest_integers(np.log2(charge[fractional]) * STEPS_PER_OCTAVE) + 1
     return codes
 
 
@@ -34,11 +35,16 @@ def charges_of(codes: Integers) -> Floats:
     return charge
 
 
+def charges_agree(given: Floats, returned: Floats) -> NDArray[np.bool_]:
+    """Whether each charge comes back within the tolerance, and exactly if it is whole."""
+    return np.abs(returned - given) <= np.where(given == np.rint(given), 0, _CHARGE_MARGIN * given)
+
+
 def time_codes(first_time: Floats, time: Floats, clock: Integers) -> tuple[Integers, Integers]:
     """The steps of each first time, and the steps from there, as it will be read, to the mean time."""
     first_step, delay_step = CLOCK_STEPS[:, 0][clock], CLOCK_STEPS[:, 1][clock]
-    first = _integers(first_time / first_step)
-    return first, np.maximum(_integers((time - first * first_step) / delay_step), 0)
+    first = nearest_integers(first_time / first_step)
+    return first, np.maximum(nearest_integers((time - first * first_step) / delay_step), 0)
 
 
 def times_of(first: Integers, delay: Integers, clock: Integers) -> tuple[Floats, Floats]:
@@ -47,5 +53,6 @@ def times_of(first: Integers, delay: Integers, clock: Integers) -> tuple[Floats,
     return first_time, first_time + delay * CLOCK_STEPS[:, 1][clock]
 
 
-def _integers(values: Floats) -> Integers:
+def nearest_integers(values: Floats) -> Integers:
+    """The `values` rounded, and limited to the size that a code may have."""
     return np.rint(np.clip(values, -_LARGEST, _LARGEST)).astype(np.int64)

@@ -26,7 +26,7 @@ from qstream.payload.coder import (
 SENSOR = record_type("x y z charge first_time delay leaf brightness radius")
 STEPS_PER_OCTAVE = 70  # of a fractional charge: at most 0.497% off
 
-# What is known of the event so far. Means are running ones, of buckets × 256. `taken` counts for `_code_step`.
+# What is known of the event so far. Means are running ones, of buckets × 256. `taken` counts for `code_step`.
 _COUNTS = "anchor size fractional coded misses earliest latest mean_surprise mean_delay mean_brightness"
 SCENE = np.dtype([*record_type(_COUNTS).descr, ("taken", np.int32, 4 * 256)])
 
@@ -77,7 +77,7 @@ def _signed_bucket(value: int) -> Any:
 
 
 @inner_kernel
-def _code_step(coder: Record, scene: Record, octave: int, step: int) -> Any:
+def code_step(coder: Record, scene: Record, octave: int, step: int) -> Any:
     """Seven flags, each from how its branch went before: charges from a time over threshold take few values."""
     node, octave, one, taken = 1, min(max(octave + 2, 0), 3), np.int64(1), scene.taken
     for shift in range(6, -1, -1):
@@ -127,7 +127,7 @@ def code_light(coder: Record, scene: Record, sensors: Sensors, row: int, near: N
     )
     if fractional:
         octave = code_number(coder, kinds.OCTAVE, contexts, (own.charge >> 1) // STEPS_PER_OCTAVE)
-        step = _code_step(coder, scene, octave, (own.charge >> 1) % STEPS_PER_OCTAVE)
+        step = code_step(coder, scene, octave, (own.charge >> 1) % STEPS_PER_OCTAVE)
         own.charge = 2 * (octave * STEPS_PER_OCTAVE + step) + 1
         own.brightness = min(max(2 * octave + (step >= 41) + (octave == 0), 1), 15)
     else:

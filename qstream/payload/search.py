@@ -1,7 +1,8 @@
 """Finding a detector's sensors in its events, so that a replay can send numbers and not positions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from qstream.errors import InputError
 from qstream.events import limits
 from qstream.events.batch import EventBatch, Status
 from qstream.events.geometry import Geometry
-from qstream.events.selection import select
-from qstream.events.sensors import checked_sensors
+from qstream.events.selection import Cuts
+from qstream.events.sensors import checked_sensors, merge_sensors
 from qstream.payload.compact import CompactLayout, sorted_distinct
 from qstream.payload.grids import Floats
+from qstream.payload.pulses import PulseLayout
+from qstream.payload.sensor_list import COLUMNS, SensorList, pulses_of, rows_of, without_repeats
 from qstream.payload.tree import FARTHEST, STEPS_PER_METRE, to_grid
 
 MOST_EVENTS, MOST_HITS, MOST_POSITIONS = 20_000, 3_000_000, 300_000
@@ -33,10 +36,10 @@ class Census:
 
 
 class _PositionSet:
-    """Distinct positions, gathered in amortised linear time."""
+    """Distinct positions, each perhaps with its ids in further columns, gathered in amortised linear time."""
 
-    def __init__(self) -> None:
-        self._distinct = np.empty((0, 3))
+    def __init__(self, columns: int = 3) -> None:
+        self._distinct = np.empty((0, columns))
         self._waiting: list[Floats] = []
         self._waiting_rows = 0
         self.new_share = 1.0  # of the positions that were last merged in
@@ -97,34 +100,79 @@ def list_sensors(batches: Iterable[EventBatch]) -> Census:
     return Census(positions, events, rejected, first_rejection)
 
 
-def find_sensors(batches: Iterable[EventBatch], selection: str = "none") -> Geometry | None:
+def find_sensors(batches: Iterable[EventBatch], selection: str | Cuts = "none") -> Geometry | None:
     """The sensors that the start of an input uses, if telling the reader of them saves more bits than it takes.
 
     It stops reading when new sensors have become rare, or at MOST_EVENTS, MOST_HITS or MOST_POSITIONS.
 
     Args:
         batches: The input's events from the first on, as read: they may be unchecked and unmerged.
-        selection: The run's `--selection`. Events that fail it are not sent, so they save nothing.
+        selection: The run's `--selection`, or all its cuts. Events that fail are not sent, so they save nothing.
 
     Returns:
         Positions on the 1 cm grid, for `open_layout(found=...)`, or None where they would not pay.
     """
-    seen, sample = _PositionSet(), []
+
+    def on_grid(events: EventBatch) -> Floats:
+        positions = np.column_stack([events.x, events.y, events.z])
+        return to_grid(positions[(np.abs(positions) <= FARTHEST).all(axis=1)]) / STEPS_PER_METRE
+
+    cuts = selection if isinstance(selection, Cuts) else Cuts(selection)
+    if (seen := _survey(batches, cuts.apply, on_grid, 3)) is None:
+        return None
+    found = Geometry(seen.rows)
+    return found if seen.gains(CompactLayout(found=found), CompactLayout()) else None
+
+
+def find_named_sensors(batches: Iterable[EventBatch], cuts: Cuts, geometry: SensorList | None) -> SensorList | None:
+    """As `find_sensors` does in these `batches` with these `cuts`, but for pulses: exact positions, with their ids.
+
+    The user's `geometry` may lack the input's ids or its last digits, so the sensors that are found can still pay.
+    """
+    plain, batches = PulseLayout(geometry), iter(batches)
+
+    def prepare(hits: EventBatch) -> EventBatch:
+        return plain.named(merge_sensors(without_repeats(pulses_of(cuts.apply(hits, pulses=True))), pulses=True))
+
+    first = list(islice(batches, 1))
+    if geometry and first and len(rows := rows_of(prepare(first[0]))) and geometry.holds(rows):
+        return None
+    if (seen := _survey(chain(first, batches), prepare, rows_of, len(COLUMNS))) is None:
+        return None
+    found = SensorList(seen.rows)
+    return found if seen.gains(PulseLayout(geometry, found), plain) else None
+
+
+@dataclass(frozen=True)
+class _Survey:
+    rows: Floats  # of the distinct sensors
+    sample: EventBatch
+    sightings: int  # of sensors, in all the events that were read
+
+    def gains(self, layout: CompactLayout | PulseLayout, plain: CompactLayout | PulseLayout) -> bool:
+        saved = int(plain.pack(self.sample)[2].sum() - layout.pack(self.sample)[2].sum())
+        return saved * self.sightings > (layout.geometry_bits - plain.geometry_bits) * len(self.sample.x)
+
+
+def _survey(
+    batches: Iterable[EventBatch],
+    prepare: Callable[[EventBatch], EventBatch],
+    sensors_of: Callable[[EventBatch], Floats],
+    columns: int,
+) -> _Survey | None:
+    """The sensors at the start of an input, or None if too few of them repeat."""
+    seen, sample = _PositionSet(columns), []
     events = hits = sensors = sampled = 0
     for batch in (piece for whole in batches for piece in limits.bounded(whole)):
-        merged = select(checked_sensors(batch), selection)
-        positions = np.column_stack([merged.x, merged.y, merged.z])
-        seen.add(to_grid(positions[(np.abs(positions) <= FARTHEST).all(axis=1)]) / STEPS_PER_METRE)
-        if sampled < _SAMPLE_SENSORS and len(positions):
+        merged = prepare(batch).without_extra()
+        seen.add(sensors_of(merged))
+        if sampled < _SAMPLE_SENSORS and len(merged.x):
             sample.append(merged.slice(0, int(np.searchsorted(merged.offsets, _SAMPLE_SENSORS - sampled))))
             sampled += len(sample[-1].x)
-        events, hits, sensors = events + len(batch), hits + len(batch.x), sensors + len(positions)
+        events, hits, sensors = events + len(batch), hits + len(batch.x), sensors + len(merged.x)
         if events >= MOST_EVENTS or hits >= MOST_HITS or len(seen) >= MOST_POSITIONS or seen.new_share < _RARE:
             break
-    positions = seen.sorted()
-    if not len(positions) or sensors < _LEAST_REPEATS * len(positions):
+    rows = seen.sorted()
+    if not 0 < len(rows) <= limits.MAX_SENSORS or sensors < _LEAST_REPEATS * len(rows):
         return None
-    found, trial = Geometry(positions), EventBatch.concat(sample)
-    layout = CompactLayout(found=found)
-    saved = int(CompactLayout().pack(trial)[2].sum() - layout.pack(trial)[2].sum())
-    return found if saved * sensors > layout.geometry_bits * sampled else None
+    return _Survey(rows, EventBatch.concat(sample), sensors)

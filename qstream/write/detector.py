@@ -1,6 +1,8 @@
-"""The sensors that sender and reader both know: the user's geometry, or one that a replay finds."""
+"""The sensors that sender and reader both know: the user's geometry, or those that a replay finds."""
 
+import hashlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,15 @@ import pyarrow.parquet as pq
 
 from qstream.atomic import write_whole, writing_to
 from qstream.errors import InputError
-from qstream.events.batch import EventBatch
+from qstream.events.batch import ID_FIELDS, EventBatch
+from qstream.events.evaluation import check_columns
 from qstream.events.geometry import Geometry
+from qstream.events.rows import id_array, number_array
+from qstream.events.selection import Cuts
 from qstream.feeds.base import Feed
-from qstream.payload import Layout, find_sensors, open_layout
+from qstream.payload import Layout, PulseLayout, SensorList, find_sensors, open_layout
+from qstream.payload.search import find_named_sensors
+from qstream.payload.sensor_list import COLUMNS, id_codes, ids_of
 from qstream.settings import Settings
 
 _FILE = "geometry.parquet"
@@ -25,53 +32,92 @@ def choose_layout(settings: Settings, geometry: Geometry | None, feed: Feed) -> 
     Args:
         settings: Checked.
         geometry: The sensors that the user has named, if any.
-        feed: Open. Without a `geometry`, the start of a feed that is not live is read once to find its sensors.
+        feed: Open. Unless it is live, its start is read once to find its sensors, and to check what `--select` needs.
     """
-    return open_layout(settings.payload, geometry, found=search_for_sensors(feed, geometry, settings))
+    layout, cuts = open_layout(settings.payload, geometry), Cuts(settings.selection, settings.select)
+    if feed.live:
+        return layout
+    if settings.select and settings.keep:
+        check_columns(settings.select, _first_events(feed, settings))
+    if isinstance(layout, PulseLayout):
+        return PulseLayout(layout.geometry, find_named_sensors(_first_events(feed, settings), cuts, layout.geometry))
+    if geometry is None and settings.payload == "compact":
+        return open_layout("compact", None, found=find_sensors(_first_events(feed, settings), cuts))
+    return layout
 
 
 def keep_layout(folder: Path, layout: Layout) -> dict[str, Any]:
     """Write the sensors that the `layout` knows into the `folder`, and return the JSON that `kept_layout` takes."""
+    if isinstance(layout, PulseLayout):
+        digest = _keep_lists(folder, [layout.geometry, layout.found])
+        return {"payload": layout.name, "sensors": digest, "given": layout.geometry is not None}
     if layout.sensors is not None:
-        keep_geometry(folder, layout.sensors)
+        _write(folder, dict(zip("xyz", map(number_array, layout.sensors.positions.T))))
     digest = None if layout.sensors is None else Geometry(layout.sensors.positions).digest
     return {"payload": layout.name, "sensors": digest, "given": layout.given}
 
 
 def kept_layout(folder: Path, kept: dict[str, Any]) -> Layout:
-    """The layout that was kept in this `folder`, from what `keep_layout` returned. It needs no other file."""
+    """The layout that was kept in this `folder`, from what `keep_layout` returned as `kept`. It needs no other file."""
+    if kept["payload"] == "pulses":
+        return PulseLayout(*_kept_lists(folder, kept["sensors"])) if kept["sensors"] else PulseLayout()
     sensors = kept_geometry(folder, kept["sensors"]) if kept["sensors"] else None
     return open_layout(kept["payload"], sensors if kept["given"] else None, found=None if kept["given"] else sensors)
 
 
-def search_for_sensors(feed: Feed, geometry: Geometry | None, settings: Settings) -> Geometry | None:
-    """The sensors that the start of an archive uses, where no `geometry` is given and numbering them pays."""
-    if geometry is not None or feed.live or settings.payload != "compact":
+def kept_geometry(folder: Path, digest: str) -> Geometry:
+    """The positions that were kept in this `folder`, which must have this `digest`."""
+    with _reading(folder) as table:
+        geometry = Geometry(np.column_stack([column.to_numpy() for column in table.columns]))
+        if geometry.digest != digest:
+            raise ValueError("it holds other sensors")
+    return geometry
+
+
+def _keep_lists(folder: Path, lists: list[SensorList | None]) -> str | None:
+    """The user's sensors have 0 in the column `found`, and those that the replay found have 1."""
+    parts = [np.insert(given.rows, len(COLUMNS), found, axis=1) for found, given in enumerate(lists) if given]
+    if not parts:
         return None
-    return find_sensors(_first_events(feed, settings.events or 2**62), settings.selection)
+    x, y, z, *codes, found = (rows := np.vstack(parts)).T
+    arrays = [*map(number_array, (x, y, z)), *(id_array(ids_of(own)) for own in codes)]
+    _write(folder, dict(zip(COLUMNS, arrays)) | {"found": number_array(found.astype(np.int8))})
+    return _digest(rows)
 
 
-def keep_geometry(folder: Path, geometry: Geometry) -> None:
+def _kept_lists(folder: Path, digest: str) -> list[SensorList | None]:
+    with _reading(folder) as table:
+        columns = {name: np.array(table[name].to_pylist(), np.float64) for name in (*COLUMNS, "found")}
+        rows = np.column_stack([id_codes(own) if name in ID_FIELDS else own for name, own in columns.items()])
+        if _digest(rows) != digest:
+            raise ValueError("it holds other sensors")
+    return [SensorList(rows[rows[:, -1] == found, :-1]) or None for found in (0, 1)]
+
+
+def _digest(rows: Any) -> str:
+    return hashlib.sha256(rows.astype("<f8").tobytes()).hexdigest()[:32]
+
+
+def _write(folder: Path, columns: dict[str, pa.Array]) -> None:
     sink = pa.BufferOutputStream()
-    pq.write_table(pa.table(dict(zip("xyz", geometry.positions.T.copy()))), sink, compression="zstd")
+    pq.write_table(pa.Table.from_arrays(list(columns.values()), list(columns)), sink, compression="zstd")
     with writing_to(folder):
         write_whole(folder / _FILE, sink.getvalue())
 
 
-def kept_geometry(folder: Path, digest: str) -> Geometry:
+@contextmanager
+def _reading(folder: Path) -> Iterator[pa.Table]:
     try:
         with pq.ParquetFile(folder / _FILE) as file:
-            geometry = Geometry(np.column_stack([column.to_numpy() for column in file.read().columns]))
-        if geometry.digest != digest:
-            raise ValueError("it holds other sensors")
-    except (OSError, ValueError, pa.ArrowException) as error:
+            yield file.read()
+    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
         raise InputError(
             f"{folder / _FILE} is not as the run left it: {error}. Restore it, or start again with another --out"
         ) from error
-    return geometry
 
 
-def _first_events(feed: Feed, most: int) -> Iterator[EventBatch]:
+def _first_events(feed: Feed, settings: Settings) -> Iterator[EventBatch]:
+    most = settings.events or 2**62
     for chunk in filter(None, feed.read(None)):
         events = chunk.events.slice(0, most)
         yield events if isinstance(events, EventBatch) else events.read()[0]

@@ -1,8 +1,7 @@
 """From hits as they were read to payload bits."""
 
 from qstream.events.batch import EventBatch
-from qstream.events.selection import select
-from qstream.events.sensors import checked_sensors
+from qstream.events.selection import Cuts
 from qstream.payload import Layout
 from qstream.payload.records import Bits, Integers
 from qstream.settings import Settings
@@ -19,4 +18,4 @@ def to_bits(hits: EventBatch, layout: Layout, settings: Settings) -> tuple[Event
     Returns:
         The events as they should come back, their bits end to end, and the number of bits of each.
     """
-    return layout.pack(select(checked_sensors(hits), settings.selection))
+    return layout.pack(Cuts(settings.selection, settings.select).apply(hits, pulses=layout.name == "pulses"))

@@ -15,6 +15,10 @@ def batch_of(events):
 
 
 def fixed_events():
+    return merge_sensors(fixed_hits())
+
+
+def fixed_hits():
     """Events of every kind that owe nothing to a random generator, so that their bits can be pinned."""
     positions, events = icecube_like().positions, []
     for event in range(24):
@@ -26,7 +30,7 @@ def fixed_events():
             time = hit * hit % 997 * (1 if event % 2 else 1.25) + (event % 5 == 0) * 2.0 ** (2 * event + 5)
             hits.append((x, y, z, charge, time))
         events.append(hits)
-    return merge_sensors(batch_of([*events, [(1e12, 0, 0, 1, 5), (0, 0, 0, 2, 7)]]))
+    return batch_of([*events, [(1e12, 0, 0, 1, 5), (0, 0, 0, 2, 7)]])
 
 
 def digest_of(bits, lengths):

@@ -125,7 +125,7 @@ def test_an_unknown_sensor_costs_only_its_own_position(simulated):
 def test_first_time_is_nearly_free_where_a_sensor_has_one_hit(simulated):
     layout, certain = CompactLayout(icecube_like()), shipped_priors().copy()
     certain[DELAY, :, ::64] = -8 * ONE  # a model that knows that no sensor has a delay
-    tables = layout.tabulate(replace(simulated, charge=np.ones_like(simulated.time), first_time=simulated.time))
+    tables = layout.tabulate(replace(simulated, charge=np.ones_like(simulated.time), first_time=simulated.time))[0]
     usual, least = (len(write_events(tables, layout.tree.nodes, priors)[0]) for priors in (shipped_priors(), certain))
     assert usual - least < 0.01 * len(simulated.time)
 
@@ -177,7 +177,7 @@ def test_a_used_layout_pickles_to_its_positions_alone():
 
 def test_fitting_shortens_the_code_of_events_that_it_has_not_seen(simulated):
     layout = CompactLayout(icecube_like())
-    fitted = fitting.fit(list(fitting.examples(detectors=2))).astype(np.int32) * PRIOR_UNIT
-    tables = layout.tabulate(simulated)
+    fitted = fitting.fit(list(fitting.sum_examples(detectors=2))).astype(np.int32) * PRIOR_UNIT
+    tables = layout.tabulate(simulated)[0]
     before, after = (len(write_events(tables, layout.tree.nodes, p)[0]) for p in (np.zeros(PRIOR_SHAPE), fitted))
     assert after < 0.8 * before

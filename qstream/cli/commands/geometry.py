@@ -18,7 +18,7 @@ log = logging.getLogger("qstream")
 
 
 def register(command: AddCommand) -> None:
-    reading = set(SECTIONS["input"]) - {"noise_hz", "selection", "medium"}
+    reading = set(SECTIONS["input"]) - {"noise_hz", "selection", "select", "keep", "medium"}
     text = "write the sensors that event files use, for a live feed's --geometry"
     parser = command(geometry, text, "PATH... --out FILE [flags]", reading)
     parser.add_argument("paths", **PATHS)
