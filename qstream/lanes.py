@@ -17,6 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 _builder: ContextVar[ir.IRBuilder] = ContextVar("builder")
@@ -225,6 +226,12 @@ class Memory:
         everywhere = constant(np.ones(offsets.count), 1).value
         name = f"llvm.masked.gather.v{offsets.count}{self.element}.v{offsets.count}p0"
         return _call(name, kind, pointers, cgutils.int32_t(1), everywhere, _constant(kind, 0))
+
+
+def register_bytes() -> int:
+    """The width of the processor's vectors. Code that would run out of registers can work in pieces of this size."""
+    features = cpu_target.target_context.codegen().magic_tuple()[2]
+    return 64 if "+avx512bw" in features else 32
 
 
 def variable(initial: Lanes) -> Memory:

@@ -58,28 +58,35 @@ def _cast_votes(work: Any, table: Any, context: Lanes, value: Lanes, sign: Lanes
 
 
 @emitted
-def _refresh_field(work: Any, table: Any) -> None:
-    for k in loop(padded_pairs(work.qubits) // 16):
+def _refresh_field(work: Any, table: Any, blocks: Lanes) -> None:
+    """Look the field up anew for the first `blocks` of `wrong_blocks`, or everywhere if that is -1."""
+    everywhere = blocks.below(0)
+    for place in loop(blocks & (everywhere ^ -1) | everywhere & padded_pairs(work.qubits) // 16):
+        k = place & everywhere | work.wrong_blocks.load(place).cast(64) & (everywhere ^ -1)
         entries = table.view(64).gather(_table_entry(work, work.sums.load(k * 32, 32), work.bits.load(k * 16, 16)))
         work.field.store(k * 64, _weighted(entries.view(16), work.weight.load(k * 16, 16)[np.arange(64) // 4]))
 
 
 def wrong_pairs(work: Any, first: Lanes, sums: Lanes) -> Lanes:
     """In emitted code: all bits set for each pair in use, from `first` on, whose `sums` do not spell its bit."""
-    count = sums.count // 2
-    product = sums[::2].cast(32) * sums[1::2] * (work.bits.load(first, count) * -2 + 1)
-    return product.below(1) & (-work.weight.load(first, count)).below(0)
+    count, both = sums.count // 2, sums.view(32)
+    product, flip = (both << 16 >> 16) * (both >> 16), -work.bits.load(first, count).cast(32)
+    return ((product ^ flip) - flip).below(1) & (-work.weight.load(first, count)).below(0)
 
 
 @emitted
 def _count_wrong(work: Any, weight_step: Lanes) -> Lanes:
-    """Count the wrong pairs, and add to their weights."""
-    total = variable(constant(np.zeros(16), 32))
+    """Add to the weights of the wrong pairs, and list their blocks. Returns blocks << 32 | wrong pairs."""
+    total, listed = variable(constant(0, 64)), variable(constant(0, 64))
     for k in loop(padded_pairs(work.qubits) // 16):
-        wrong = wrong_pairs(work, k * 16, work.sums.load(k * 32, 32))
-        total.store(0, total.load(0, 16) - wrong)
-        work.weight.store(k * 16, ((wrong & weight_step) + work.weight.load(k * 16, 16)).minimum(32767))
-    return total.load(0, 16).sum()
+        wrong = wrong_pairs(work, k * 16, work.sums.load(k * 32, 32)).cast(16)
+        count = wrong.below(0).cast(1).view(16)[0].count_ones().cast(64)
+        total.store(0, total.load(0) + count)
+        work.wrong_blocks.store(listed.load(0), k)
+        listed.store(0, listed.load(0) + count.minimum(1))
+        weight = work.weight.load(k * 16, 16)
+        work.weight.store(k * 16, weight + (wrong & weight_step).minimum(weight ^ 32767))
+    return listed.load(0) << 32 | total.load(0)
 
 
 @kernel(_nrt=False)
@@ -145,7 +152,8 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
         _cast_votes(work, plan.tables[0], work.context[state], work.value[state], 1)
     for turn in range(4 * plan.limit):
         weight_step = int(plan.stages[stage, WEIGHT_STEP]) if stage >= 0 else 0
-        wrong = _count_wrong(work, weight_step)
+        counted = _count_wrong(work, weight_step)
+        wrong = counted & 0xFFFFFFFF
         if wrong == 0 or count >= plan.limit:
             break
         left = 1 - count / plan.limit if plan.spend_all else math.sqrt(wrong / length)
@@ -154,7 +162,7 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
         may_add = may_add % 1 + settings[ADDED]
         may_remove = may_remove % 1 + settings[REMOVED]
         if stage != stage_before or weight_step:
-            _refresh_field(work, table)
+            _refresh_field(work, table, counted >> 32 if stage == stage_before else -1)
         if wrong <= _FEW_WRONG:
             _mend_one_side_only(work, length)
         if count <= plan.backbone_states:
@@ -196,4 +204,4 @@ def place_states(work: Workspace, length: int, plan: Plan, count: int, seed: int
             work.context[count], work.value[count] = context, found & 65535
             _cast_votes(work, table, context, found & 65535, 1)
             count, placed = count + 1, placed + 1
-    return count, _count_wrong(work, 0)
+    return count, _count_wrong(work, 0) & 0xFFFFFFFF

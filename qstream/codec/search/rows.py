@@ -43,9 +43,10 @@ def lanes_at(offset: np.ndarray) -> np.ndarray:
     return (_LANE_TRITS + offset) % 3 @ [9, 3, 1]
 
 
-def load_two(memory: Memory, row: Any) -> Two:
+def load_two(memory: Memory, row: Any, count: int = 0) -> Two:
+    """A row's two parts of 64 bytes, or only the first `count` lanes of each."""
     width = 512 // memory.element.width
-    return memory.load(row * 2 * width, width), memory.load(row * 2 * width + width, width)
+    return memory.load(row * 2 * width, count or width), memory.load(row * 2 * width + width, count or width)
 
 
 def store_two(memory: Memory, row: Any, parts: Any) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from qstream.codec.parities import digits
 from qstream.codec.search.rows import Two, by_parity, lanes_at, load_two, store_two, sum_over_contexts
 from qstream.codec.search.workspace import GROUP_ROWS, padded_pairs, shortlist_length
-from qstream.lanes import Lanes, Memory, constant, emitted, loop, variable
+from qstream.lanes import Lanes, Memory, constant, emitted, loop, register_bytes, variable
 
 NO_SCORE = -(2**15)
 BYTE_SPREAD = 28  # the standard deviation that F is scaled to, in steps. Overflow is mild: |x| folds back from 128
@@ -54,22 +54,26 @@ def _peaks(rows: list[Two]) -> list[Two]:
 
 def _descend(source: Memory, rows: int, spare: Memory, peaks: Memory) -> None:
     """Transform the leading qubits depth first, which keeps the busiest levels in the nearest cache."""
+    width = register_bytes()
 
     def keep_peaks(leaves: list[Two], kept: Memory, swap: Lanes | int) -> None:
         for k, peak in enumerate(_peaks(leaves)):
             for s in (0, 1):
                 cell = kept + (swap ^ s) * 64
-                cell.store(k * 128, cell.load(k * 128, 64).unsigned_maximum(peak[s]))
+                cell.store(k * 128, cell.load(k * 128, width).unsigned_maximum(peak[s]))
 
     if rows <= 9:
-        return keep_peaks([load_two(source, k) for k in range(rows)], peaks, 0)
+        for piece in loop(64 // width):
+            keep_peaks([load_two(source + piece * width, k, width) for k in range(rows)], peaks + piece * width, 0)
+        return
     size = rows // 3 * 128
     for trit in loop(3):
         if rows == 27:  # straight into registers, by a - i·b = -i·(b + i·a), where -i only swaps the two s
-            for half in loop(2):
-                first, second = source + (trit + 1 + half) % 3 * size, source + (trit + 2 - half) % 3 * size
-                leaves = [_turn(load_two(first, k), load_two(second, k), 0) for k in range(9)]
-                keep_peaks(leaves, peaks + trit * size, half)
+            for turn in loop(128 // width):
+                half, piece = turn & 1, (turn >> 1) * width
+                first, second = (source + piece + (trit + k) % 3 * size for k in (half + 1, -half + 2))
+                leaves = [_turn(load_two(first, k, width), load_two(second, k, width), 0) for k in range(9)]
+                keep_peaks(leaves, peaks + piece + trit * size, half)
             continue
         first, second = source + (trit + 1) % 3 * size, source + (trit + 2) % 3 * size
         for row in loop(rows // 3):

@@ -27,6 +27,7 @@ class Workspace(NamedTuple):
     weight: np.ndarray  # [pair] how much it counts; 0 past the end of a part-filled frame
     sums: np.ndarray  # [observable] the votes cast so far
     field: np.ndarray  # [observable, (odd, even)]: one more vote v gains odd·v + even
+    wrong_blocks: np.ndarray  # the blocks of 16 pairs that held a wrong one at the last count
     odd_rows: np.ndarray  # [row of 27 observables, lane] a copy of odd
     barred: np.ndarray  # [context] -1 keeps it off the shortlist
     even_sums: np.ndarray  # [row, s, lane] Σ even over the members of each context of the last sweep
@@ -70,6 +71,7 @@ def _allocate(qubits: int) -> Workspace:
         weight=aligned_zeros(pairs, np.int16),
         sums=aligned_zeros(2 * pairs, np.int16),
         field=aligned_zeros(4 * pairs, np.int16),
+        wrong_blocks=aligned_zeros(pairs // 16 + 1, np.int32),
         odd_rows=aligned_zeros(3 * lanes // 2, np.int16),
         barred=aligned_zeros(4 * pairs, np.int8),
         even_sums=aligned_zeros(lanes, np.int16),
