@@ -66,10 +66,12 @@ def shortened(text: object) -> str:
 
 
 def value_text(value: object) -> str:
-    """A value of a user's column, with five significant digits for each float."""
+    """A value of a user's column, with at least five significant digits for each float."""
     if isinstance(value, list):
         return shortened(f"[{', '.join(map(value_text, value))}]")
-    return f"{value:,.5g}" if isinstance(value, float) else shortened(value)
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.5g}"
+    return shortened(value)
 
 
 def machine_kind(run: Mapping[str, Any]) -> str:

@@ -56,13 +56,15 @@ def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
 
 def summary_rows(summary: Summary) -> Rows:
     """What a run has given and what it cost, and below that its accounts and warnings. The text is not escaped."""
-    rows = [("Events", _events(summary))]
+    rows, measured = [("Events", _events(summary))], summary["backend"] is not None  # `encode` measures nothing.
     if summary["events"].get("ok"):
-        rows += [*_hits(summary), ("Worst errors", wording.errors_text(summary)), *_scores(summary)]
-    if summary["frames"] or summary["jobs"]:
+        rows += [*_hits(summary), ("Worst errors", wording.errors_text(summary)), *_scores(summary) * measured]
+    if measured and (summary["frames"] or summary["jobs"]):
         rows += _cost(summary)
     if "out" in summary:
         rows.append(("Stored in", summary["out"]))
+    if not measured:
+        rows.append(("", "This is an archive of states. Nothing is measured until `qstream replay` reads it."))
     if summary["frames"]:
         rows += [("", ""), *_accounts(summary)]
     troubles = [*_files("Unreadable", summary["unreadable"]), *_files("Awaited", summary["awaited"])]
@@ -134,11 +136,17 @@ def _accounts(summary: Summary) -> Rows:
     frames, states, parity = summary["frames"], summary["states"], summary["parity_states"]
     told = ", ".join(f"{title} {summary[key]:,}" for key, title in _TOLD.items() if summary[key])
     fixed = "; the contexts are fixed" if summary["contexts"] == "fixed" else ""
-    payload = f"{summary['payload_bits']:,} bits by classical coding (zstd Parquet: {summary['parquet_bits']:,})"
+    payload = f"{summary['payload_bits']:,} bits by classical coding"
     held = f"{states:,} ({summary['qubits']:,} qubits)" + f" and {parity:,} of parity" * bool(parity)
+    if summary["backend"] is None:
+        payload += f", in {counted(frames, 'frame')}"
+    else:
+        payload += f" (zstd Parquet: {summary['parquet_bits']:,}); "
+        payload += f"{summary['exact_frames']:,} of {counted(frames, 'frame')} exact"
+        held += f"; {summary['readout']} readout, {summary['shots'] / max(states, 1):.2f} copies per state"
     rows = [
-        ("Payload", f"{payload}; {summary['exact_frames']:,} of {counted(frames, 'frame')} exact"),
-        ("States", f"{held}; {summary['readout']} readout, {summary['shots'] / max(states, 1):.2f} copies per state"),
+        ("Payload", payload),
+        ("States", held),
         ("Side data", f"{sum(summary[key] for key in _TOLD):,} classical bits that the reader is told ({told}){fixed}"),
     ]
     return rows + [("", caveat) for caveat in [side_data_caveat(summary)] if caveat]

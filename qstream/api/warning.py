@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from qstream.api.text import printable
 from qstream.errors import QstreamWarning
+from qstream.wording import printable
 
 _SHOWN_FILES = 3
 

@@ -19,15 +19,13 @@ def accounts(snapshot: Snapshot) -> list[Account]:
     told = {contexts: totals["context_bits"], "the events’ lengths": totals["length_bits"]}
     if totals["count_bits"] or not totals["frames"]:  # Format 1 did not count these, and 0 would be untrue.
         told |= {"the numbers of states": totals["count_bits"], "the sensors": totals["geometry_bits"]}
-    found = [
+    return [
         Account("Payload", "payload", totals["payload_bits"], "bits"),
         Account("One copy of each state", "quantum", totals["qubits"], "qubits"),
         Account("All copies, with parity and retries", "quantum", totals["shots"] * qubits_per_state, "qubits"),
         *(Account(f"Classical: {what}", "classical", bits, "bits") for what, bits in told.items()),
         Account("Same events as zstd Parquet", "file", totals["parquet_bits"], "bits"),
     ]
-    # While an archive is written, nothing is measured or decoded.
-    return [account for account in found if account.amount or snapshot["backend"] or account.kind == "classical"]
 
 
 def busy_qpus(snapshot: Snapshot, flowing: bool) -> float | None:

@@ -44,8 +44,7 @@ def health_of(snapshot: Snapshot, age_s: float | None = 0.0) -> Health:
         return Health("compiling", "neutral", waiting, warnings)
     if snapshot["stalled_s"] > max(STALLED_AFTER_S, 3 * (snapshot["latency_median_s"] or 0)):
         reason = f"{waiting}; no progress for {duration(snapshot['stalled_s'])}"
-        # Hours in a machine's queue are no fault.
-        if snapshot["backend"] and not snapshot["simulated"] and snapshot["workers"]:
+        if not snapshot["simulated"] and snapshot["workers"]:  # Hours in a machine's queue are no fault.
             return Health("waiting", "warning" if warnings else "neutral", reason, warnings)
         return Health("stalled", "bad", reason, warnings)
     if warnings:

@@ -77,7 +77,7 @@ class _Collector:
                 yield counter(f"qstream_{name}", text, totals[name])
         for key, (name, text) in _PROGRESS.items():
             yield counter(f"qstream_{name}", text, snapshot["progress"][key])
-        yield _family(gauge, "readout", "1 for the run's readout", "readout", {snapshot["readout"] or "none": 1})
+        yield _family(gauge, "readout", "1 for the run's readout", "readout", {snapshot["readout"]: 1})
         yield gauge("qstream_warnings", "Warnings of what was assumed or left out", len(snapshot["warnings"]))
         files = {status: len(snapshot[status]) for status in ("awaited", "unreadable")}
         yield _family(gauge, "inputs", "Inputs that are not whole yet, or cannot be read", "status", files)

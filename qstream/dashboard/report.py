@@ -86,6 +86,7 @@ def _snapshot_of(folder: StoredFolder) -> Snapshot:
 
 def _settings_of(folder: StoredFolder) -> dict[str, Any]:
     settings = {name: value for name, value in folder.description["settings"].items() if value is not None}
+    settings |= {name: ", ".join(map(str, value)) for name, value in settings.items() if isinstance(value, list)}
     if "geometry" in settings:
         settings["geometry"] = f"known, with the digest {settings['geometry']}"
     return settings

@@ -111,6 +111,4 @@ def _empty_cards(snapshot: Snapshot, history: list[Sample], flowing: bool) -> li
         "accounts": flowing or snapshot["totals"]["frames"],
         "scores": labels_may_come or any(score["events"] for score in snapshot["scores"]["overall"].values()),
     }
-    if snapshot["backend"] is None:  # An archive is being written, so nothing is measured or scored.
-        filled |= dict.fromkeys(("jobs", "event", "accuracy", "scores"), False)
     return [card for card, content in filled.items() if not content]

@@ -89,6 +89,12 @@ def test_the_summary_says_what_applies(changes, title, text):
     assert text in closing(**changes)[title]
 
 
+def test_the_summary_of_an_archive_speaks_of_no_measurement():
+    rows = closing(backend=None, readout=None, simulated=None, totals={"parity_states": 0})
+    assert not {"AUC", "Cost", "Machine"} & set(rows) and rows["States"] == "30,000 (240,000 qubits)"
+    assert "Parquet" not in rows["Payload"]
+
+
 @pytest.mark.parametrize("end", ["\n", "\r", "\x0b", "\x85", "\u2028"])
 def test_a_name_cannot_forge_a_line_of_the_summary_or_the_log(end, capsys):
     def line_count(name):

@@ -89,8 +89,8 @@ def test_every_number_has_one_of_a_few_bins_with_distinct_titles(values, name):
 
 def test_the_bins_suit_the_kind_of_column():
     even = np.linspace(0.01, 3.1, 500)
-    assert bins_of(even).edges == [0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5]
-    assert bins_of([*even, -9999]).edges[1:] == [0.5, 1, 1.5, 2, 2.5, 3, 3.5]
+    assert bins_of(even).edges == [0, 0.5, 1, 1.5, 2, 2.5, 3.2]
+    assert bins_of([*even, -9999]).edges[1:] == [0.5, 1, 1.5, 2, 2.5, 3.2]
     assert bins_of(10 ** (1 + even)).edges == [10, 30, 100, 300, 1000, 3000, 10_000, 30_000]
     assert bins_of([14, -14, 12, None, 14]).titles == ["-14", "12", "14"]
     assert bins_of([True, False]).titles == ["false", "true"]

@@ -88,7 +88,7 @@ def test_the_page_says_when_its_server_is_gone_and_finds_the_next(tab, served, m
     served.snapshot = running(10)
     served.start(served.port)
     tab.page.wait_for_selector("#connection", state="hidden")
-    assert tab.text("events") == "Events stored 400 400 ok Hits: 40,000 in, 4,800 out: hits are summed by sensor"
+    assert tab.text("events") == "Events stored 400 400 ok 40,000 hits in, 4,800 sensor sums out"
     assert len(tab.column("rate", "store")) == 10
 
     with tab.page.expect_request(served.url):  # another qstream may have other panels

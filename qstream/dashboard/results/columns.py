@@ -161,4 +161,8 @@ def _even_edges(low: float, high: float, most_bins: int, whole: bool) -> list[fl
         )
         if len(edges) <= most_bins + 1:
             break
+    if len(edges) > 2:  # The last range ends just above the values, and a mere stub joins its neighbour.
+        fine = max(step / 5, whole)
+        end = min(_covering([edges[-2] + fine * at for at in range(7)], low, high)[-1], edges[-1])
+        edges = [*edges[: -2 if end - edges[-2] < step / 2 else -1], end]
     return edges
