@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -9,7 +10,7 @@ from importlib import import_module
 from qstream.settings import Settings
 
 # What both the client and the workers load in every run.
-_SHARED_MODULES = ("qstream.cluster.worker", "distributed", "qstream.jit.dispatch", "qstream.pipeline.warm_up")
+_SHARED_MODULES = ("qstream.cluster.worker", "qstream.api.streaming", "qstream.pipeline.warm_up")
 _owns_process = False
 
 
@@ -33,9 +34,12 @@ def quick_start(settings: Settings) -> Iterator[None]:
     gc.disable()
     try:
         workers = 0
+        if _owns_process and not settings.classifier:
+            _keep_arrow_from_loading_pandas()
         if _owns_process and not settings.scheduler:
             for name in _SHARED_MODULES:
                 import_module(name)
+            import_module("qstream.jit.dispatch").load_runtime()
             workers = settings.workers or import_module("dask.system").CPU_COUNT
         with forked_workers(workers):
             yield
@@ -48,3 +52,20 @@ def started() -> None:
     if not gc.isenabled():
         gc.freeze()
         gc.enable()
+
+
+def _keep_arrow_from_loading_pandas() -> None:
+    """Arrow looks once for pandas, in case it is handed a data frame. Only a user's own code could hand it one."""
+    import pyarrow as pa
+
+    sys.meta_path.insert(0, hiding := _NoPandas())
+    try:
+        pa.array([])
+    finally:
+        sys.meta_path.remove(hiding)
+
+
+class _NoPandas:
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)

@@ -21,7 +21,7 @@ from qstream.settings import Settings, flag_of
 
 log = logging.getLogger("qstream")
 SILENT_AFTER_S = 15.0  # three of Dask's slowest heartbeats
-_WATCH_START_S, _WATCH_EVERY_S, _CONNECT_S, _CLOSE_S = 0.05, 0.5, 20.0, 5.0
+_WATCH_START_S, _WATCH_EVERY_S, _CONNECT_S, _CLOSE_S = 0.02, 0.5, 20.0, 5.0
 
 
 class Cluster(DaskTasks):
@@ -136,6 +136,8 @@ class Cluster(DaskTasks):
     async def _ask(self, question: str, **details: Any) -> Any:
         if self._client.status != "running":  # it has seen the scheduler go, and asking would only time out
             raise self._scheduler_lost()
+        if self._local:
+            return self._local.ask(question, **details)
         try:
             answer = getattr(self._client.scheduler, question)(**details)
             return await asyncio.wait_for(answer, max(self._settings.worker_timeout, SILENT_AFTER_S))

@@ -1,7 +1,7 @@
 """Values that stay on the workers, and calls that take them as arguments."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -60,6 +60,7 @@ class Slot:
     future: Any = None  # Dask's, while the value is thought to be on a worker
     worker: str | None = None
     restoring: Any = field(default=None, repr=False)  # the task that is putting it there
+    remake: Callable[[], Awaitable["Held[Any]"]] | None = None  # another way, if repeating the call is refused
 
 
 @dataclass(frozen=True)

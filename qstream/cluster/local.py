@@ -18,6 +18,7 @@ from tornado import web
 from qstream.cluster.processes import WorkerProcess
 from qstream.concurrency import in_thread
 
+_HEARTBEAT_S = 2.0
 _RESTARTS_PER_MINUTE = 5  # for each worker; one that dies more often will not be helped by restarting
 
 
@@ -35,7 +36,7 @@ class LocalCluster:
         self._scratch = tempfile.TemporaryDirectory(prefix="qstream-", ignore_cleanup_errors=True)
         self._workers: list[WorkerProcess] = []
         self._restarts: deque[float] = deque(maxlen=_RESTARTS_PER_MINUTE * workers)
-        self._scheduler: Scheduler | None = None
+        self._scheduler: Any = None
         self.address = ""
         self.dashboard_url: str | None = None
 
@@ -45,10 +46,12 @@ class LocalCluster:
             self._workers.append(WorkerProcess.take())
         # Without a named host, Dask's HTTP server listens on every interface.
         http = f"127.0.0.1:{8787 if self._dashboard and _is_free(8787) else 0}"
-        self._scheduler = scheduler = await Scheduler(
+        self._scheduler = scheduler = await _QuietScheduler(
             host="127.0.0.1", port=0, dashboard=False, dashboard_address=http, allowed_failures=10
         )
-        self.address = scheduler.address
+        # The client shares this process, so its messages need no socket.
+        await scheduler.listen("inproc://")
+        self.address = scheduler.listeners[-1].contact_address
         for place in range(self._size):
             self._begin(place)
         if self._dashboard:
@@ -59,6 +62,10 @@ class LocalCluster:
     def alive(self) -> bool:
         """Whether any worker's process is."""
         return any(worker.exit_code() is None for worker in self._workers)
+
+    def ask(self, question: str, **details: Any) -> Any:
+        """The scheduler's answer to one of the questions that a client may send it."""
+        return self._scheduler.handlers[question](**details)
 
     def replace_dead_workers(self) -> None:
         """Start a process for each that has died, unless too many have died in the last minute."""
@@ -86,7 +93,19 @@ class LocalCluster:
 
     def _begin(self, place: int) -> None:
         warm_up = self._warm_up and [self._warm_up[0], place, *self._warm_up[1:]]
-        self._workers[place].begin(address=self.address, scratch=self._scratch.name, warm_up=warm_up)
+        self._workers[place].begin(address=self._scheduler.address, scratch=self._scratch.name, warm_up=warm_up)
+
+
+class _QuietScheduler(Scheduler):
+    """Spends less of the client's time on looking after the workers."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        for unused in ("idle-timeout", "no-workers-timeout"):
+            self.periodic_callbacks.pop(unused, None)
+
+    def heartbeat_worker(self, **report: Any) -> dict[str, Any]:
+        return super().heartbeat_worker(**report) | {"heartbeat-interval": _HEARTBEAT_S}
 
 
 class _FirstVisit(web.RequestHandler):

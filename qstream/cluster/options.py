@@ -11,8 +11,14 @@ import distributed.config  # noqa: F401  (sets up the loggers)
 _OPTIONS = {
     "distributed.admin.low-level-log-length": 0,  # else the last 1,000 messages are kept, with their arrays
     "distributed.worker.profile.enabled": False,  # its sampling takes the GIL a hundred times per second
-    "distributed.admin.tick.interval": "500ms",  # 20 ms keeps an idle client busy
-    "distributed.admin.large-graph-warning-threshold": "1TB",  # tasks carry their events, which only the client reads
+    # At Dask's own intervals, these checks would take more of the client's time than its tasks do.
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.client.scheduler-info-interval": "60s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.worker.http.routes": [],  # nothing visits a local worker's pages
 }
 _lock, _undo = threading.Lock(), ExitStack()
 _runs = 0

@@ -146,10 +146,19 @@ class DaskTasks(Workers):
         future = slot.future
         if future is None or future.status not in ("finished", "pending") or future.key in self._unreachable:
             if slot.restoring is None:
-                slot.restoring = asyncio.ensure_future(self._fill(slot))
+                slot.restoring = asyncio.ensure_future(self._restore(slot))
                 slot.restoring.add_done_callback(lambda task: setattr(slot, "restoring", None))
             await slot.restoring
         return slot.future
+
+    async def _restore(self, slot: Slot) -> None:
+        try:
+            await self._fill(slot)
+        except QstreamError:
+            if slot.remake is None:
+                raise
+            slot.origin, slot.remake = (await slot.remake()).slot.origin, None
+            await self._fill(slot)
 
     async def _submit(self, recipe: Recipe, task: Callable[..., Any]) -> tuple[Any, _Errand]:
         futures = [await self._future_of(slot) for slot in recipe.needs]

@@ -1,7 +1,7 @@
 """What the stream asks of a cluster, and one that works in this process."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -40,6 +40,10 @@ class Workers(ABC):
     def send(self, value: T) -> Held[T]:
         """A copy of `value` as it is now. It goes straight to a worker when a call first needs it."""
         return Held(Slot(Pickled(value)))
+
+    def fall_back(self, held: Held[T], remake: Callable[[], Awaitable[Held[T]]]) -> None:
+        """If `held` is lost, and repeating its call raises a `QstreamError`, await `remake` for the same value."""
+        held.slot.remake = remake
 
     async def anchor(self, held: Held[Any]) -> None:
         """Keep a copy of the `held` value here in the place of its call, whose arguments are larger."""

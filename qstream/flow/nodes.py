@@ -69,11 +69,14 @@ class BatchWhen(Stream):
     """Hold items until `due` picks some of them, and emit those as a list once downstream is free.
 
     It stands in for `partition`, which counts items and not their sizes, and whose timer bypasses backpressure.
+    `due` is asked whenever an item arrives, and every `tick_s` seconds while any wait.
     """
 
-    def __init__(self, upstream: Stream, due: Callable[[list[Waiting]], list[Waiting]], tasks: Supervisor) -> None:
+    def __init__(
+        self, upstream: Stream, due: Callable[[list[Waiting]], list[Waiting]], tasks: Supervisor, tick_s: float = TICK_S
+    ) -> None:
         super().__init__(upstream)
-        self._due = due
+        self._due, self._tick_s = due, tick_s
         self._waiting: list[Waiting] = []
         self._arrival = asyncio.Event()
         tasks.spawn(self._emit_when_due())
@@ -84,12 +87,14 @@ class BatchWhen(Stream):
 
     async def _emit_when_due(self) -> None:
         while True:
+            self._arrival.clear()
             if not self._waiting:
-                self._arrival.clear()
                 await self._arrival.wait()
             elif taken := self._due(self._waiting):
                 gone = set(taken)
                 self._waiting = [waiting for waiting in self._waiting if waiting not in gone]
                 await self.emit([waiting.item for waiting in taken])
             else:
-                await asyncio.sleep(TICK_S)
+                tick = asyncio.get_running_loop().call_later(self._tick_s, self._arrival.set)
+                await self._arrival.wait()
+                tick.cancel()

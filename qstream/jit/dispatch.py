@@ -16,7 +16,7 @@ from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
+from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
 
 from qstream.cache import CacheFile
@@ -26,6 +26,12 @@ from qstream.version import __version__
 
 _LAYOUT = 1  # of a kernel's file
 _CODE_OPTIONS = ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "NRT_STATS")
+
+
+def load_runtime() -> None:
+    """Build what every kernel needs, so that processes that are forked later need not."""
+    rtsys.initialize(cpu_target.target_context)
+    _ = cpu_target.typing_context
 
 
 class CachingDispatcher(CPUDispatcher):

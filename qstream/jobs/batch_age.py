@@ -9,3 +9,8 @@ JOB_SHARE = 0.25
 RETRY_SHARE = 0.07
 COMMIT_SHARE = 0.09
 MAX_COMMIT_WAIT_S = 1.0
+
+
+def tick_for(age_s: float) -> float:
+    """The seconds between looks at what waits for company, at a batch age of `age_s`. Each look costs CPU time."""
+    return min(max(age_s / 50, 0.02), 0.2)

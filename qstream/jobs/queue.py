@@ -10,6 +10,7 @@ from itertools import accumulate
 from qstream.concurrency import TICK_S, Waiting
 from qstream.errors import QstreamError
 from qstream.flow.credits import Backlog
+from qstream.jobs.batch_age import tick_for
 from qstream.jobs.policy import TRIAL_STRETCH, Situation, next_job
 from qstream.jobs.requests import Request
 from qstream.jobs.runners import JobFailedError, Returned, Runner
@@ -44,6 +45,7 @@ class JobQueue:
         self.runner, self._readout, self._backlog, self._batching = runner, readout, backlog, batching
         self.measured_copies = 0  # in this attempt
         self.in_flight = 0
+        self.tick_s = tick_for(batching.age_s)  # between calls of `due`
         self._halted_by: QstreamError | None = None
         self._queued: set[Request] = set()
         self._earlier: dict[int, list[Request]] = defaultdict(list)

@@ -107,7 +107,7 @@ def loop_of_rounds(begun: Stream, rounds: Rounds, queue: JobQueue, tasks: Superv
     heard.remove(lambda reading: reading.done).connect(readings)
 
     # A request goes round until a job has answered it.
-    batches = requests.map(queue.enter).batch_when(queue.due, tasks)
+    batches = requests.map(queue.enter).batch_when(queue.due, tasks, queue.tick_s)
     batches.map(start(queue.submit)).awaited(tasks).filter(None).connect(flights)
     flights.map(start(queue.collect)).as_completed(tasks).flatten().connect(requests)
     for flight in queue.resume():

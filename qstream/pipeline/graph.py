@@ -4,6 +4,7 @@ from functools import partial
 
 from streamz import Stream
 
+from qstream.jobs.batch_age import tick_for
 from qstream.pipeline.stages import Stages
 from qstream.pipeline.status import Status
 
@@ -19,7 +20,7 @@ class Graph:
         encoded = self.kept.union(stages.source.graph(self.arrivals))
         self._sink = (
             stages.work(encoded)
-            .batch_when(committing.due, tasks)
+            .batch_when(committing.due, tasks, tick_for(stages.context.settings.age()))
             .map(start(committing.prepare)).buffer(1).awaited(tasks)  # scores and learns
             .map(start(partial(committing.save, status.running_totals))).buffer(1).awaited(tasks)
             .map(status.monitor.stored)

@@ -18,6 +18,7 @@ from qstream.pipeline.status import Status
 from qstream.snapshot import Snapshot
 
 _DESCRIBE_EVERY = 4  # samples
+_SLOW_TICK_S = 0.2  # while the feed goes on
 _NO_WORKER_GRACE_S = 2.0  # after a request to stop
 Show = Callable[[Snapshot], None]
 
@@ -107,7 +108,7 @@ class Lifecycle:
             elif measuring and (error := measuring.queue.halted()) and self._nothing_to_store():
                 await measuring.runner.settle()
                 raise error
-            await asyncio.sleep(TICK_S)
+            await asyncio.sleep(TICK_S if credits.closed or stop.is_set() else _SLOW_TICK_S)
         if measuring:
             await measuring.runner.settle()
         if self._feed_error:

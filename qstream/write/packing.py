@@ -99,22 +99,20 @@ class Packing:
 
     async def pack(self, arrival: Arrival) -> tuple[Arrival, Held[list[Contents]], Sizes]:
         workers, sizes, self._sizes = self._context.workers, self._sizes, GroupSizes(self._sizes.full)
-        pack = partial(workers.hold, "pack", _pack, priority=1)
         unread = [part for part in arrival.parts if not isinstance(part, EventBatch)]
         if unread and self._workers_see_input:
             home = unread[0].home if workers.threads > _MOST_READERS_PER_ROW_GROUP else None
             try:
-                groups, (counts, findings) = await pack(arrival.parts, self._layout, self._settings, sizes, home=home)
+                groups, (counts, findings) = await self._on_worker(arrival.parts, sizes, home)
             except Unseen:
                 self._workers_see_input = False
             else:
                 self._feed.note(findings)
+                # The worker may die, and the next one may not see the input.
+                workers.fall_back(groups, partial(self._pack_again, arrival.parts, sizes))
                 return arrival, groups, counts
-        hits, findings = await self._context.threads["pieces"](read_parts, arrival.parts)
-        self._feed.note(findings)
-        groups, (counts, _) = await pack([hits], self._layout, self._settings, sizes)
+        groups, counts = await self._read_and_pack(arrival.parts, sizes)
         arrival.parts.clear()
-        await workers.anchor(groups)  # The packed events are far smaller than their hits.
         return arrival, groups, counts
 
     async def admit(self, packed: tuple[Arrival, Held[list[Contents]], Sizes]) -> AsyncIterator[Group]:
@@ -128,3 +126,19 @@ class Packing:
             await self._context.credits.admit(group)
             yield group
         self._context.credits.end_packing()
+
+    async def _on_worker(self, parts: list[Any], sizes: GroupSizes, home: Any = None) -> Any:
+        facts = parts, self._layout, self._settings, sizes
+        return await self._context.workers.hold("pack", _pack, *facts, priority=1, home=home)
+
+    async def _read_and_pack(self, parts: list[Any], sizes: GroupSizes) -> tuple[Held[list[Contents]], Sizes]:
+        if not all(isinstance(part, EventBatch) for part in parts):
+            hits, findings = await self._context.threads["pieces"](read_parts, parts)
+            self._feed.note(findings)
+            parts = [hits]
+        groups, (counts, _) = await self._on_worker(parts, sizes)
+        await self._context.workers.anchor(groups)  # The packed events are far smaller than their hits.
+        return groups, counts
+
+    async def _pack_again(self, parts: list[Any], sizes: GroupSizes) -> Held[list[Contents]]:
+        return (await self._read_and_pack(parts, sizes))[0]
