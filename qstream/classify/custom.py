@@ -17,6 +17,7 @@ from qstream.classify.scoring import Scoreboard
 from qstream.classify.sensors import Sensors
 from qstream.errors import InputError, QstreamError
 from qstream.events.batch import UNLABELLED, EventBatch
+from qstream.notices import Notices
 
 
 class Description(NamedTuple):
@@ -25,7 +26,7 @@ class Description(NamedTuple):
     baselines: Rows
     events: EventBatch | None = None  # They come along if the model is on the client.
     answer: Arrays | None = None
-    failure: str | None = None  # The client raises it when the group's turn comes, so earlier groups are stored.
+    failure: str | None = None  # The client raises it when the group's turn comes.
 
 
 def describe(source: ModelSource | None, events: EventBatch) -> Description:
@@ -49,14 +50,15 @@ class CustomClassifier(Classifier):
             with `restore(bytes)`.
         learn: False keeps the model and the baselines as they start.
         send_files: Whether the workers may lack the files of a model that is named.
+        notices: Told when a run goes on with a model whose files have changed.
 
     Attributes:
         model: The client's instance of the user's model.
         remembers: Whether its scores may depend on earlier events.
     """
 
-    def __init__(self, own: Any, learn: bool = True, send_files: bool = False) -> None:
-        source = None
+    def __init__(self, own: Any, learn: bool = True, send_files: bool = False, notices: Notices | None = None) -> None:
+        source, self._notices = None, notices or Notices()
         if isinstance(own, str):
             source, own = ModelSource.open(own, send_files)
             self.about, self.fixed = {"name": source.name, "digest": source.digest}, {"classifier": source.name}
@@ -99,11 +101,17 @@ class CustomClassifier(Classifier):
         if not isinstance(own, str | bytes | bytearray | memoryview):
             raise QstreamError(f"{self.about['name']}.state must give bytes, but gave a {type(own).__name__}")
         own = own.encode() if isinstance(own, str) else bytes(own)
-        return saved.save(self._parts(), {"further": self._further.kinds}, own)
+        return saved.save(self._parts(), {"further": self._further.kinds, "digest": self.about["digest"]}, own)
 
     def restore(self, state: bytes) -> None:
         notes, own = saved.restore(state, self._parts())
         self._further.kinds = notes.get("further")
+        if (earlier := notes.get("digest")) not in (None, self.about["digest"]):
+            self._notices.add(
+                f"classifier changed {earlier}",
+                f"The files of {self.about['name']} changed before this run resumed. The summary gives their new "
+                f"digest, but the events that were stored by then were scored under the digest {earlier}.",
+            )
         if hasattr(self.model, "restore"):
             self._call("restore", own)
 

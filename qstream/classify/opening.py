@@ -32,4 +32,4 @@ def open_classifier(settings: Settings | None = None, own: Any = None, notices: 
         )
     from qstream.classify.custom import CustomClassifier
 
-    return CustomClassifier(own, learn, send_files=settings.scheduler is not None)
+    return CustomClassifier(own, learn, settings.scheduler is not None, notices)

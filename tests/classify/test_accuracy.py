@@ -9,7 +9,7 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from benchmarks.physics_classifier import calibration_error, decoded, read_decoded
 from qstream.classify import RollingClassifier, open_classifier
-from qstream.events.batch import CASCADE, TRACK, UNLABELLED
+from qstream.events.batch import CASCADE, TRACK, UNLABELLED, EventBatch
 from qstream.events.geometry import icecube_like
 from qstream.events.simulator import Simulator
 from qstream.notices import Notices
@@ -111,6 +111,17 @@ def test_wrong_units_are_warned_of(paper_events, factors, cause):
     batch = paper_events.slice(0, 30)
     (sentence,) = warnings_for(replace(batch, **{name: getattr(batch, name) * by for name, by in factors.items()}))
     assert cause in sentence and "qstream train" in sentence
+
+
+def test_a_strange_file_among_ordinary_ones_is_named_even_across_a_resume(paper_events):
+    odd = paper_events.slice(0, 8)
+    odd = replace(odd, source=np.full(8, "microseconds.csv", object), time=odd.time / 1e3, first_time=None)
+    first, second = open_classifier(notices=(notices := Notices())), open_classifier(notices=notices)
+    first.process(EventBatch.concat([paper_events.slice(0, 200), odd.slice(0, 4)]))
+    second.restore(first.state())
+    second.process(EventBatch.concat([odd.slice(4, 8), paper_events.slice(200, 400)]))
+    (sentence,) = notices.sentences()
+    assert sentence.startswith("8 of the first 8 events with 5 or more sensors in microseconds.csv lie outside")
 
 
 @pytest.mark.parametrize("options", [{}, {"selection": "paper"}, {"noise_hz": 500}])

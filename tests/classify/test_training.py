@@ -7,15 +7,19 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from benchmarks.physics_classifier import decoded
+from qstream.auc import auc_difference
 from qstream.classify import network, open_classifier
 from qstream.classify.model import shipped_model
 from qstream.classify.train import __main__ as rebuild
 from qstream.classify.train.dataset import Dataset
 from qstream.classify.train.descent import Layers, classifier_objective
 from qstream.classify.train.own import train_on
+from qstream.cli.commands.train import training_text
 from qstream.cli.entry import main
 from qstream.errors import InputError
 from qstream.events.batch import LABEL_NAMES
+from qstream.notices import Notices
 from qstream.settings import Settings
 
 
@@ -55,15 +59,33 @@ def test_a_model_is_trained_on_a_detector_that_the_shipped_one_misreads(tmp_path
     printed = capsys.readouterr().out
     trained, shipped, sensor_count = map(float, re.findall(r"AUC ([\d.]+) ±", printed))
     assert "1,500, of which 300 were held out" in printed and trained > max(shipped + 0.01, sensor_count + 0.15)
-    classifier = open_classifier(Settings(model=model))
+    assert "Better than the shipped model" in printed and f"--model {model}" in printed
+    classifier = open_classifier(Settings(model=model), notices=(notices := Notices()))
     assert classifier.about["digest"] != open_classifier().about["digest"]
     assert roc_auc_score(later.label, classifier.process(later)) == pytest.approx(trained, abs=0.06)
+    assert not notices.sentences()
+    classifier.process(decoded(replace(fast_clock.slice(0, 200), source=np.full(200, "renamed.csv", object))))
+    (sentence,) = notices.sentences()
+    assert 140 < int(re.search(r"fast.npz was trained on at least (\d+) .* renamed.csv", sentence)[1]) < 180
 
 
 def test_labels_that_mean_nothing_give_no_held_out_skill(paper_events):
     batch = replace(paper_events.slice(0, 600), label=np.random.default_rng(0).integers(0, 2, 600).astype(np.int8))
-    score = train_on([batch]).scores["trained"]
+    training = train_on([batch])
+    score, text = training.scores["trained"], training_text(training, "noise.npz")
     assert abs(score["auc"] - 0.5) < 3 * score["auc_uncertainty"]
+    assert "No better than the shipped model" in text and "--model" not in text
+
+
+def test_the_paired_error_is_the_scatter_of_the_difference_over_samples():
+    rng, is_track, found = np.random.default_rng(0), np.arange(300) < 100, []
+    for _ in range(400):
+        shared_part = is_track + rng.normal(size=300)
+        scores, others = np.round(shared_part + rng.normal(0, [[0.2], [0.4]], (2, 300)), 1)
+        found.append(auc_difference(is_track, scores, others))
+    assert found[-1][0] == pytest.approx(roc_auc_score(is_track, scores) - roc_auc_score(is_track, others))
+    differences, errors = np.transpose(found)
+    assert errors.mean() == pytest.approx(differences.std(), rel=0.1)
 
 
 def test_training_on_the_simulator(tmp_path, capsys):
