@@ -46,7 +46,11 @@ class Verification:
 
 
 def verify(
-    folder: PathName | Mapping[str, Any], paths: PathName | Sequence[PathName] = (), *, repair: bool = False
+    folder: PathName | Mapping[str, Any],
+    paths: PathName | Sequence[PathName] = (),
+    *,
+    geometry: PathName | None = None,
+    repair: bool = False,
 ) -> Verification:
     """Check every file of a run or an archive against its checksum and against the other files.
 
@@ -55,21 +59,27 @@ def verify(
     Args:
         folder: The folder, or the summary that `run` or `replay` has returned. It may still be in use.
         paths: The run's input. If it is given, the stored events are compared with it too.
+        geometry: The run's geometry file, if the input needs it for its positions or times.
         repair: Whether to rebuild a damaged folder from its whole parts. Files that do not fit are moved to its
             subfolder `set-aside`, and the call that began the run then stores again whatever is missing.
 
     Returns:
         The findings, which are true only if nothing is wrong. Otherwise a warning is given too.
     """
-    found = verify_folder(Path(folder["out"] if isinstance(folder, Mapping) else folder).expanduser(), paths, repair)
+    path = Path(folder["out"] if isinstance(folder, Mapping) else folder).expanduser()
+    found = verify_folder(path, paths, repair, geometry)
     if not found:
         warner()(found.problems[0])
     return found
 
 
-def verify_folder(folder: Path, paths: PathName | Sequence[PathName], repair: bool) -> Verification:
-    """As `verify`, with the same `folder`, `paths` and `repair`, but with no warning."""
+def verify_folder(
+    folder: Path, paths: PathName | Sequence[PathName], repair: bool, geometry: PathName | None = None
+) -> Verification:
+    """As `verify`, with the same `folder`, `paths`, `repair` and `geometry`, but with no warning."""
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if geometry and not paths:
+        raise InputError("--geometry only serves to read the input again: name the input too, or leave it out")
     found = _checked(folder)
     if repair and not found:
         from qstream.storage.repair import repair as rebuild
@@ -80,7 +90,7 @@ def verify_folder(folder: Path, paths: PathName | Sequence[PathName], repair: bo
     elif repair:
         found.remarks.append("There was nothing to repair.")
     if paths and found:
-        _compare(folder, [os.fspath(path) for path in paths], found)
+        _compare(folder, [os.fspath(path) for path in paths], geometry, found)
     return found
 
 
@@ -125,7 +135,7 @@ def _refused(folder: Path, faults: list[Damaged]) -> Verification:
     return Verification(problems, [f"{way_on or usual_advice(folder, worst)}."])
 
 
-def _compare(folder: Path, paths: list[str], found: Verification) -> None:
+def _compare(folder: Path, paths: list[str], geometry: PathName | None, found: Verification) -> None:
     from qstream.verification import compare_with_input
 
     if StoredFolder(folder).kind != "run":
@@ -133,6 +143,6 @@ def _compare(folder: Path, paths: list[str], found: Verification) -> None:
             f"{folder} is an archive, which holds states and no events to compare with the input. "
             "Replay it, and verify that run with these paths"
         )
-    comparison = compare_with_input(folder, paths)
+    comparison = compare_with_input(folder, paths, geometry)
     found.comparison = comparison.as_dict()
     (found.remarks if comparison.same else found.problems).extend(comparison.lines())

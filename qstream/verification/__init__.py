@@ -1,0 +1,68 @@
+"""A run compared with its input. Nothing here uses the payload's code, so a fault there cannot hide itself."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from qstream.events import limits
+from qstream.events.batch import EventBatch
+from qstream.events.rows import events_of
+from qstream.feeds.base import Feed
+from qstream.feeds.opening import open_replay
+from qstream.settings import Settings
+from qstream.storage.reading import StoredFolder
+from qstream.verification.comparison import Comparison
+
+__all__ = ["Comparison", "compare_with_input"]
+
+_READING = ("events", "event", "shard", "selection", "select", "keep", "payload")
+_READING += ("table", "hits", "same_id", "columns", "encoding", "decimal")
+
+
+def compare_with_input(run: Path, paths: Sequence[str], geometry: str | PathLike[str] | None = None) -> Comparison:
+    """Read the input again, and compare each event with the one that is stored in its place.
+
+    Args:
+        run: A run folder of any format.
+        paths: Files, folders or globs, in the order in which the run read them. They may have moved since.
+        geometry: The run's geometry file, whose path the run does not keep.
+    """
+    folder = StoredFolder(run)
+    described = folder.description["settings"]
+    settings = Settings.of({name: described.get(name) for name in _READING} | {"geometry": geometry})
+    inputs, places = folder.description["inputs"], range(2**62)
+    if inputs.get("feed") == "archive" and settings.shard:  # An archive is shared out by its number of events.
+        shard, shards = settings.shard_of
+        places = range(inputs["events"] * (shard - 1) // shards, inputs["events"] * shard // shards)
+        settings = replace(settings, shard=None)
+    feed, _ = open_replay(paths, settings)
+    comparison, table = Comparison(settings, folder.version, bool(described.get("geometry"))), folder.table("events")
+    with closing(feed):
+        given, waiting = _input_events(feed, settings, places[: settings.events]), None
+        for rows, _ in table.parts():
+            stored = events_of(rows)
+            while len(stored) and (waiting := waiting or next(given, None)):
+                count = min(len(stored), len(waiting))
+                comparison.add(stored.slice(0, count), waiting.slice(0, count))
+                stored, waiting = stored.slice(count, len(stored)), waiting.slice(count, len(waiting))
+            comparison.only_in_run += len(stored)
+        comparison.only_in_input = len(waiting or ()) + sum(map(len, given))
+    comparison.unreadable = list(feed.unreadable)
+    comparison.finished = (folder.summary() or {}).get("state") == "finished"
+    return comparison
+
+
+def _input_events(feed: Feed, settings: Settings, places: range) -> Iterator[EventBatch]:
+    """The events at these `places` in the feed, and with `--event` only those that it names."""
+    keys, start = set(settings.event), 0
+    for chunk in filter(None, feed.read(None)):
+        events, stop = chunk.events, start + len(chunk.events)
+        if keys:
+            names = zip(range(start, stop), events.event_id.tolist(), events.source_id)
+            yield from limits.bounded(events.take([bool(keys & {f"@{at}", str(own), text}) for at, own, text in names]))
+        elif stop > places.start:
+            yield from limits.bounded(events.slice(max(places.start - start, 0), places.stop - start))
+        if (start := stop) >= places.stop:
+            return
