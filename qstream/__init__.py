@@ -11,6 +11,7 @@ from qstream.errors import InputError, QstreamError, QstreamWarning
 from qstream.version import __version__
 
 if TYPE_CHECKING:
+    from qstream.api.exporting import export
     from qstream.api.planning import estimate, simulate
     from qstream.api.reporting import report
     from qstream.api.results import Run, open_run
@@ -31,6 +32,7 @@ __all__ = [
     "encode",
     "encode_bits",
     "estimate",
+    "export",
     "open_run",
     "replay",
     "report",
@@ -41,6 +43,7 @@ __all__ = [
 
 _HOMES = {
     "EventBatch": "events.batch",
+    "export": "api.exporting",
     "report": "api.reporting",
     **dict.fromkeys(("Selection", "decode_bits", "encode_bits"), "codec"),
     **dict.fromkeys(("encode", "replay", "run"), "api.streaming"),

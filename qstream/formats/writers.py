@@ -3,13 +3,15 @@
 import gzip
 import json
 import os
+import shutil
+import sqlite3
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -60,21 +62,31 @@ def write_events(
             count += len(batch)
             yield batch, truth
 
-    with _new_file(path, overwrite) as raw:
-        packed = path.suffix.lower() == ".gz"
-        with gzip.GzipFile("", "wb", 6, raw, mtime=0) if packed else nullcontext(raw) as file:
-            if kind == "jsonl":
-                file.writelines(line + b"\n" for batch, _ in counted() for line in json_lines(batch))
-            else:
-                layout = "flat" if kind == "csv" else layout
-                _write_tables((arrow_table(*pair, layout, geometry) for pair in counted()), file, kind, layout)
+    if kind == "jsonl":
+        with _new_file(path, overwrite) as file:
+            file.writelines(line + b"\n" for batch, _ in counted() for line in json_lines(batch))
+        return count
+
+    def tables() -> Iterator[pa.Table]:
+        shape = "flat" if kind == "csv" else layout
+        yield from (arrow_table(*pair, shape, geometry) for pair in counted())
+        if not count:
+            yield arrow_table(EventBatch.build("", [], [], [], [], [], None, []), None, shape)
+
+    write_tables(tables(), path, kind, overwrite, quoting="none")
     return count
 
 
-def format_of(path: Path) -> str:
+def kind_of(path: Path) -> str | None:
+    """What the name of `path` asks for: "parquet", "csv", "jsonl", or None."""
     name = path.name.lower()
     kind = _FORMATS.get(Path(name.removesuffix(".gz")).suffix)
-    if kind is None or (kind == "parquet" and name.endswith(".gz")):
+    return None if kind == "parquet" and name.endswith(".gz") else kind
+
+
+def format_of(path: Path) -> str:
+    """As `kind_of` for this `path`, but it raises InputError in the place of None."""
+    if (kind := kind_of(path)) is None:
         raise InputError(f"{path}: the name must end in .parquet, .csv or .jsonl (the last two may add .gz)")
     return kind
 
@@ -185,44 +197,68 @@ def _sensor_numbers(batch: EventBatch, geometry: Geometry) -> list[Any]:
     return [np.where(known, -1 if given is None else given[rows], -1) for given in numbers]
 
 
-def _write_tables(tables: Iterator[pa.Table], file: Any, kind: str, layout: str) -> None:
-    first = next(tables, None)
-    if first is None:
-        first = arrow_table(EventBatch.build("", [], [], [], [], [], None, []), None, layout)
-    if kind == "csv":
-        options = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
-        writer = pyarrow.csv.CSVWriter(file, first.schema, write_options=options)
-    else:
-        writer = pq.ParquetWriter(file, first.schema, compression="zstd", write_page_checksum=True)
-    with writer:
-        held, size = [first.slice(0, 0)], 0
-        for table in chain([first], tables):
-            held.append(table)
-            size += table.nbytes
-            if size >= 48 * limits.BATCH_HITS:  # one row group, of about as many hits as a reader takes at once
+def write_tables(
+    tables: Iterator[pa.Table], path: Path, kind: str, overwrite: bool = False, quoting: str = "needed"
+) -> None:
+    """Stream tables into a file that appears only once it is whole.
+
+    Args:
+        tables: At least one, all with the same columns.
+        path: A name that ends in .gz gives a packed file.
+        kind: "parquet" or "csv".
+        overwrite: Whether an existing file may be replaced.
+        quoting: Of text in CSV: "needed", or "none" for text that has no need.
+    """
+    with _new_file(path, overwrite) as file:
+        first = next(tables)
+        if kind == "csv":
+            plain = all(name.isidentifier() for name in first.column_names)
+            options = pyarrow.csv.WriteOptions(quoting_style=quoting, quoting_header="none" if plain else "needed")
+            writer = pyarrow.csv.CSVWriter(file, first.schema, write_options=options)
+        else:
+            writer = pq.ParquetWriter(file, first.schema, compression="zstd", write_page_checksum=True)
+        with writer:
+            held, size = [], 0
+            for table in chain([first], tables):
+                held.append(table)
+                size += table.nbytes
+                if size >= 48 * limits.BATCH_HITS:  # This is one row group, of about as many hits as a reader takes.
+                    writer.write_table(pa.concat_tables(held))
+                    held, size = [], 0
+            if any(map(len, held)):
                 writer.write_table(pa.concat_tables(held))
-                held, size = held[:1], 0
-        if size:
-            writer.write_table(pa.concat_tables(held))
 
 
 @contextmanager
-def _new_file(path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
-    taken = InputError(f"{path} exists already: choose another name, or remove it first")
-    if path.is_dir() or (path.exists() and not overwrite):
-        raise taken
+def drafted(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """A hidden name under which to write a file or a folder. It becomes `path` if the block ends well.
+
+    Only with `overwrite` may a file be there already.
+    """
+
+    def require_free() -> None:
+        if path.is_dir() or (os.path.lexists(path) and not overwrite):
+            raise InputError(f"{path} exists already: choose another name, or remove it first")
+
+    require_free()
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with draft.open("xb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            if path.exists() and not overwrite:  # it came while this one was written
-                raise taken
+            yield draft
+            require_free()  # One may have come while this one was written.
             draft.replace(path)
         finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise QstreamError(f"cannot write {path}: {error.strerror or error}. Name another place with --out") from error
+            shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
+    except (OSError, sqlite3.OperationalError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise QstreamError(f"cannot write {path}: {cause}. Name another place with --out") from error
+
+
+@contextmanager
+def _new_file(path: Path, overwrite: bool) -> Iterator[Any]:
+    with drafted(path, overwrite) as draft, draft.open("xb") as raw:
+        with gzip.GzipFile("", "wb", 6, raw, mtime=0) if path.suffix.lower() == ".gz" else nullcontext(raw) as file:
+            yield file
+        raw.flush()
+        os.fsync(raw.fileno())

@@ -20,6 +20,7 @@ from qstream.formats.tables.hit_table import HitTable
 from qstream.formats.tally import Concern
 from qstream.formats.text.blocks import file_blocks
 from qstream.formats.text.delimited import SPACES, Header, read_table
+from qstream.formats.text.spreadsheets import unguarded
 
 _NUMBER_ROLES = (*columns.MEASURED, "first_time", *columns.SENSOR_NUMBERS)
 
@@ -109,7 +110,9 @@ class _Parser:
                 texts = texts.take(
                     pa.array(np.arange(len(texts)), mask=np.isin(np.arange(len(texts)), list(cells.faults)))
                 )
-            found[role] = typed(texts, cells.numbers)
+            found[role] = unguarded(typed(texts, cells.numbers))
+        if "source_id" in found:
+            found["source_id"] = unguarded(found["source_id"])
         return replace(cells, columns=found)
 
     def _by_arrow(self, lines: list[bytes], number: int) -> Cells | None:
