@@ -35,7 +35,7 @@ class Monitor:
         self._history: list[Sample] = history
         # `elapsed_s` leaves out what earlier attempts waited after their last stored event, and the plots do not.
         self._waited_s = max(0.0, history[-1]["time_s"] - earlier_s) if history else 0.0
-        self._history_step_s = max(1.0, history[-1]["time_s"] / len(history)) if history else 1.0
+        self._history_step_s = 1.0
         self._earlier_busy_s = {stage["name"]: stage["busy_s"] for stage in before.get("stages", [])}
         self._earlier_patches = {
             tuple(patch["qubits"]): patch for patch in (before.get("chip") or {}).get("patches", [])

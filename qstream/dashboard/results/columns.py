@@ -118,15 +118,14 @@ class Column:
         if skewed and np.mean(sample > 0) >= 0.9 and self.most > 10 * self._least_positive:
             return Bins(_log_edges(self._least_positive, self.most, most_bins), logarithmic=True)
         low, high = np.quantile(sample, [0.01, 0.99]).tolist()
-        if not 0 < 3 * (high - low) < self.most - self.least:  # Otherwise far outliers would leave the rest one bin.
-            low, high = self.least, self.most
+        far = high - low or math.inf  # Outliers that lie further out than this would leave one bin for the rest.
+        low, high = low if low - self.least > far else self.least, high if self.most - high > far else self.most
         edges = _even_edges(low, high, most_bins, self._whole)
-        outer = _even_edges(self.least, self.most, most_bins, self._whole)
-        first, last = (
-            outer[0] if self.least < edges[0] else edges[0],
-            outer[-1] if self.most >= edges[-1] else edges[-1],
-        )
-        return Bins([first, *edges[1:-1], last])
+        if self.least < edges[0]:
+            edges[0] = _even_edges(self.least, low, MOST_BINS, self._whole)[0]
+        if self.most >= edges[-1]:
+            edges[-1] = _even_edges(high, self.most, MOST_BINS, self._whole)[-1]
+        return Bins(edges)
 
     def _count(self, values: pa.Array) -> None:
         counts: Any = pc.value_counts(values.cast(pa.string()))
