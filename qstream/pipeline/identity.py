@@ -41,7 +41,7 @@ class Call:
             fixed["calibration"] = Calibration.load(path).digest
         identified = not isinstance(feed, UnseekableFeed) or feed.identified
         repeatable = (classifier is None or classifier.repeatable) and isinstance(settings.backend, str)
-        return cls(fixed, feed.identity(), identified and repeatable)
+        return cls(fixed, feed.identity(), identified and repeatable, feed.is_same)
 
     def default_folder(self) -> Path:
         """The same call gets the same folder, and so resumes. One that cannot be told from others gets a new one."""
