@@ -13,9 +13,10 @@ from qstream.version import __version__
 if TYPE_CHECKING:
     from qstream.api.exporting import export
     from qstream.api.planning import estimate, simulate
+    from qstream.api.probing import probe
     from qstream.api.reporting import report
     from qstream.api.results import Run, open_run
-    from qstream.api.streaming import encode, replay, run
+    from qstream.api.streaming import decode, encode, replay, run
     from qstream.api.verifying import verify
     from qstream.codec import Selection, decode_bits, encode_bits
     from qstream.events.batch import EventBatch
@@ -28,12 +29,14 @@ __all__ = [
     "Run",
     "Selection",
     "__version__",
+    "decode",
     "decode_bits",
     "encode",
     "encode_bits",
     "estimate",
     "export",
     "open_run",
+    "probe",
     "replay",
     "report",
     "run",
@@ -44,9 +47,10 @@ __all__ = [
 _HOMES = {
     "EventBatch": "events.batch",
     "export": "api.exporting",
+    "probe": "api.probing",
     "report": "api.reporting",
     **dict.fromkeys(("Selection", "decode_bits", "encode_bits"), "codec"),
-    **dict.fromkeys(("encode", "replay", "run"), "api.streaming"),
+    **dict.fromkeys(("decode", "encode", "replay", "run"), "api.streaming"),
     **dict.fromkeys(("estimate", "simulate"), "api.planning"),
     **dict.fromkeys(("Run", "open_run"), "api.results"),
     "verify": "api.verifying",

@@ -1,5 +1,6 @@
 """A group of events, the unit of work, as the plain data that passes between writing, measuring and analysing."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -68,6 +69,7 @@ class Finished:
 
     group: Group
     result: Any  # what the client needs to store it
+    heard: Sequence[Any] | None = None  # for the record, if one is kept: what its reader had in each round
 
 
 @dataclass(frozen=True)

@@ -94,6 +94,15 @@ def hold_text(run: Mapping[str, Any]) -> str:
     return f"{run['hold_us']:g} µs{pulses}" if run["hold_us"] else ""
 
 
+def prices_text(prices: Mapping[str, Any] | None) -> str:
+    """The `prices` that a probe has found."""
+    if prices is None:
+        return "unknown, since this machine sends qstream no bills"
+    source = "fitted to the bills" if prices["source"] == "billed" else "modelled, since nothing was billed"
+    row_ms, shot_ms = 1e3 * prices["row_s"], 1e3 * prices["shot_s"]
+    return f"{prices['job_s']:.1f} s per job, {row_ms:.2f} ms per row and {shot_ms:.3f} ms per shot ({source})"
+
+
 def model_text(model: Mapping[str, Any] | None) -> str:
     """A classifier's name and digest, or nothing for a run that has recorded neither."""
     if not model:

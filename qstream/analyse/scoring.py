@@ -1,6 +1,6 @@
 """From what the readers have found to the rows of a run: the workers unpack, and the client scores in order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from qstream.flow.context import StreamContext
 from qstream.groups import Commit, Finished, Group
 from qstream.payload import Layout
 from qstream.readout.base import Reader, States
+from qstream.record.tables import GROUPS, group_row
 from qstream.snapshot import SHOWN_SENSORS, ShownEvent
 from qstream.storage import tables
 from qstream.storage.widening import common_schema, conformed, lossless
@@ -27,11 +28,14 @@ class Analysing:
         layout: The way in which bits become events.
         classifier: Scores the events.
         version: The format of the run folder.
+        unknown: The columns of the `states` table that hold nulls, since nothing was prepared.
     """
 
-    def __init__(self, context: StreamContext, layout: Layout, classifier: Classifier, version: int) -> None:
+    def __init__(
+        self, context: StreamContext, layout: Layout, classifier: Classifier, version: int, unknown: Sequence[str] = ()
+    ) -> None:
         self._classifier, self._version = classifier, version
-        unpacker = Unpacker(context.scheme, layout, classifier.describe, partial(tables.state_draft, version))
+        unpacker = Unpacker(context.scheme, layout, classifier.describe, partial(tables.state_draft, version, unknown))
         self._unpacker: Any = context.workers.send(unpacker)
 
     def on_worker(self, group: Group) -> Callable[[States, Reader], Analysed]:
@@ -50,6 +54,8 @@ class Analysing:
         if scored := [(part, table) for part, table in zip(parts, rows) if part.events.ok.any()]:
             shown["event"] = _last_event(*scored[-1])
         added = {"events": _joined(rows), "states": [part.state_rows for part in parts]}
+        if told := [group_row(f.group, f.result.hits, f.result.starts, f.heard) for f in finished if f.heard]:
+            added["groups"] = pa.Table.from_pylist(told, GROUPS)
         return Commit([each.group for each in finished], added, [p.totals for p in parts], classifier.state(), shown)
 
 

@@ -23,6 +23,8 @@ class Analysed:
 
     events: EventBatch  # decoded
     lengths: Integers  # the number of payload bits of each
+    hits: Integers  # as in `Contents`
+    starts: Integers | None  # likewise
     features: Any  # for the classifier
     state_rows: Any  # for the `states` table
     totals: dict[str, Any]  # what it adds to the run's
@@ -55,6 +57,8 @@ def analyse_group(unpacker: Unpacker, number: int, contents: Contents, states: S
     return Analysed(
         events,
         contents.lengths,
+        contents.hits,
+        contents.starts,
         unpacker.describe(events.without_extra()),
         unpacker.prepare_rows(_state_rows(number, states, reader, heard)),
         written_totals(unpacker.scheme, events, contents, reader)

@@ -39,16 +39,25 @@ class WriteOptions(DetectorOptions, total=False):
     readout: Literal["coded", "vote", "blind"] | None
 
 
-class MachineOptions(TypedDict, total=False):
+class BackendOptions(TypedDict, total=False):
     backend: Any  # a name, or a Qiskit `BackendV2`
     sampler: Any  # a Qiskit `SamplerV2`
+    rep_delay: float | None
+    max_qpu_seconds: float | None
+    side_by_side: int
+
+
+class ProbeOptions(BackendOptions, total=False):
+    out: PathName | None
+    seed: int
+    max_copies: int | None
+
+
+class MachineOptions(BackendOptions, total=False):
     shots: int | None
     hold: float
     decoupling: Literal["none", "xx", "xy4"]
-    rep_delay: float | None
     start_from: PathName | None
-    max_qpu_seconds: float | None
-    side_by_side: int
     batch_states: int | None
     batch_age: float | None
 
@@ -71,16 +80,20 @@ class EstimateOptions(WriteOptions, MachineOptions, total=False):
     event: int | str | Sequence[int | str]
 
 
-class RunOptions(EncodeOptions, MachineOptions, SimulateOptions, total=False):
+class DecodeOptions(ClusterOptions, total=False):
     publish: str | None
     publish_columns: Names
-    record: bool
-    max_copies: int | None
+    kafka: Mapping[str, Any] | None
     model: PathName | None
     learning: Literal["on", "off"]
     dashboard: bool
     dashboard_host: str
     dashboard_port: int | None
+
+
+class RunOptions(DecodeOptions, EncodeOptions, MachineOptions, SimulateOptions, total=False):
+    record: bool
+    max_copies: int | None
 
 
 class ReplayOptions(RunOptions, total=False):

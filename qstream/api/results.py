@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from qstream.api.record import RecordMethods
 from qstream.api.tables import check_library, converted, optional
 from qstream.api.text import Rows, html_table, printable, summary_rows, text_table
 from qstream.errors import InputError
@@ -47,7 +48,7 @@ def open_run(path: str | os.PathLike[str] | Mapping[str, Any]) -> "Run":
     return Run(path["out"] if isinstance(path, Mapping) else path)
 
 
-class Run:
+class Run(RecordMethods):
     """A run folder's summary and tables. `qstream.open_run` makes one.
 
     Attributes:
@@ -131,6 +132,11 @@ class Run:
             rows.append(("" if place else "First events", text))
         return html_table(rows)
 
+    def _record(self) -> Any:
+        from qstream.record.reading import Record
+
+        return Record(self._stored)
+
     def _rows(self) -> Rows:
         summary = self.summary
         rows = [("Run", f"{self.path}, {summary['state']}")]
@@ -146,7 +152,7 @@ class Run:
         if limit is not None and (limit < 0 or library == "dask"):
             raise InputError("limit must be 0 or more, and a Dask DataFrame has `head` instead")
         table = self._stored.table(name)
-        schema = common_schema([schemas()[name], table.schema])
+        schema = common_schema([schemas().get(name, pa.schema([])), table.schema])
         chosen = schema.names if columns is None else [columns] if isinstance(columns, str) else list(columns)
         _check_columns(chosen, schema)
         condition = _condition(filters, schema)

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -13,7 +13,7 @@ from streamz import Stream
 
 from qstream.api.background import on_own_loop
 from qstream.api.keywords import takes_settings
-from qstream.api.options import EncodeOptions, ReplayOptions, RunOptions
+from qstream.api.options import DecodeOptions, EncodeOptions, ReplayOptions, RunOptions
 from qstream.api.progress import Progress
 from qstream.api.warning import warn_of_losses, warner
 from qstream.codec import check_qubits
@@ -27,6 +27,7 @@ from qstream.pipeline.archiving import write_archive
 from qstream.pipeline.attempt import Hooks
 from qstream.pipeline.inputs import open_input
 from qstream.pipeline.launch import launch
+from qstream.pipeline.recorded import RecordFeed
 from qstream.settings import Settings
 from qstream.snapshot import Snapshot
 
@@ -136,6 +137,41 @@ def encode(
         raise InputError("say where the archive goes: add --out DIR")
     values, open_feed = {**settings, "dashboard": False}, partial(open_input, paths, named=None)
     return _stream(write_archive, values, Hooks(), client, stop, on_snapshot, progress, open_feed)
+
+
+@takes_settings(dashboard=False)
+def decode(
+    run: PathName | Mapping[str, Any],
+    *,
+    without_patch: int | Iterable[int] = (),
+    classifier: Any = None,
+    branch: Callable[[Stream], Any] | None = None,
+    client: Client | None = None,
+    stop: threading.Event | None = None,
+    on_snapshot: Callable[[Snapshot], None] | None = None,
+    progress: bool | None = None,
+    **settings: Unpack[DecodeOptions],
+) -> Summary:
+    """Get a run's events from the raw bits in its record again. Nothing is measured, and no prepared value is read.
+
+    >>> recorded = qstream.run("sim", events=20, selection="paper", record=True, out="recorded")
+    >>> qstream.decode(recorded, out="decoded")["events"]["ok"]
+    20
+
+    Args:
+        run: The folder of a run that keeps a record, or its summary.
+        without_patch: The number of a patch whose shots are left out, or a list of them.
+        classifier, branch, client, stop, on_snapshot, progress: As for `run`.
+
+    Returns:
+        The new run's summary.json, with its folder under "out".
+    """
+
+    def open_feed(checked: Settings, notices: Notices) -> tuple[Feed, None]:
+        return RecordFeed(run["out"] if isinstance(run, Mapping) else run, without_patch, checked, notices), None
+
+    hooks = Hooks(classifier=classifier, branch=branch)
+    return _stream(launch, dict(settings), hooks, client, stop, on_snapshot, progress, open_feed)
 
 
 def _stream(

@@ -15,9 +15,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from qstream.archive.tables import numbers
 from qstream.errors import InputError
-from qstream.events.rows import number_array
+from qstream.events.rows import number_array, numbers_of
 from qstream.storage.stored_table import StoredTable
 
 _PAIR = np.dtype([("hash", np.uint64), ("place", np.int64)])
@@ -79,9 +78,9 @@ def _places(keys: StoredTable, wanted: int) -> list[int]:
     while keys.rows:
         start, stop = max(0, guess - reach), min(keys.rows, guess + reach)
         rows = keys.slice(start, stop)
-        hashes = numbers(rows["hash"])
+        hashes = numbers_of(rows["hash"])
         if (start == 0 or hashes[0] < wanted) and (stop == keys.rows or hashes[-1] > wanted):
-            return sorted(set(numbers(rows["place"])[hashes == np.uint64(wanted)].tolist()))
+            return sorted(set(numbers_of(rows["place"])[hashes == np.uint64(wanted)].tolist()))
         reach *= 4  # Many events share one id.
     return []
 

@@ -1,23 +1,33 @@
-"""An archive as the first part of the streamz graph: from its rows to groups of states."""
+"""Groups that lie in a folder, as the first part of the streamz graph. An archive and a record both give these."""
 
 import time
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from streamz import Stream
 
-from qstream.archive.feed import ArchiveFeed
-from qstream.archive.tables import contents_of, numbers, span_of, states_of
 from qstream.concurrency import TICK_S
+from qstream.errors import InputError
+from qstream.feeds.base import Chunk, Cursor, Feed
 from qstream.flow.context import StreamContext
 from qstream.groups import Contents, Encoded, Group
+from qstream.notices import Notices
+from qstream.payload import Layout
 from qstream.readout.base import States
+from qstream.readout.scheme import Scheme
+from qstream.settings import SECTIONS, Settings
 from qstream.storage.drafts import no_rows
+from qstream.storage.reading import StoredFolder
 from qstream.storage.stored_table import StoredTable
+from qstream.wording import printable
+from qstream.write.detector import kept_layout
 from qstream.write.intake import Pace, ReadSoFar
+
+WRITTEN = (*SECTIONS["input"], *SECTIONS["encoding"])  # the settings that go into the states
 
 
 @dataclass(frozen=True)
@@ -30,38 +40,52 @@ class StoredGroup:
     bits: int  # the number of payload bits in those frames
 
 
-def stored_groups(feed: ArchiveFeed, skipped: int = 0) -> Iterator[StoredGroup]:
-    """The events that the `feed` wants, after the first `skipped`. The archive's own groups are never cut further."""
-    frames, errors = _Forward(feed.frames), {name: value for name, value in feed.summary.items() if "_error" in name}
-    for rows in _index_rows(feed, skipped):
-        first, count, start, length = (
-            numbers(rows[n]) for n in ("first_frame", "frame_count", "first_bit", "payload_bits")
-        )
-        apart = np.diff(numbers(rows["group_start"])) != 0
-        if feed.settings.event:  # Single events stay together only if they share a frame.
-            apart |= first[1:] >= np.maximum.accumulate(first + count)[:-1]
-        for a, b in pairwise([0, *np.flatnonzero(apart) + 1, len(rows)]):
-            span, first_frame = (0, 0), int(first[a])
-            if len(filled := a + np.flatnonzero(length[a:b])):
-                bits = int(start[filled[0]]), int((start + length)[filled[-1]]), rows["group_bits"][a].as_py()
-                span, first_frame = span_of(feed.scheme, *bits), int(first[filled[0]])
-            states = states_of(frames.slice(first_frame, first_frame + feed.scheme.frames_in(span[1] - span[0])))
-            yield StoredGroup(
-                contents_of(rows.take(np.arange(a, b)), span, errors), states, first_frame, span[1] - span[0]
-            )
+class StoredFeed(Feed):
+    """The `stored` folder as the input of a run with these `notices`. It gives groups of states, and no hits.
+
+    Attributes:
+        written: The settings that went into the states.
+        decided: What the folder decides of the run's description.
+        errors: The worst rounding errors, as they were found when the events were at hand.
+    """
+
+    settings: Settings  # the call's, with those that the folder has decided
+    scheme: Scheme
+
+    def __init__(self, stored: StoredFolder, notices: Notices | None) -> None:
+        super().__init__(notices)
+        self.stored, self.name, self.summary = stored, printable(str(stored.path)), stored.summary() or {}
+        described = stored.description["settings"]
+        self.written = Settings.of({name: described.get(name) for name in WRITTEN if name != "geometry"})
+        self.decided: dict[str, Any] = {"geometry": described["geometry"]}
+        self.errors = {name: value for name, value in self.summary.items() if "_error" in name}
+        self.unreadable += self.summary.get("unreadable", [])
+        for place, sentence in enumerate(self.summary.get("warnings", [])):
+            self.notices.add(f"stored {place}", f"When {self.name} was written: {sentence}")
+
+    @abstractmethod
+    def groups(self, skipped: int = 0) -> Iterator[StoredGroup]:
+        """The wanted events, after the first `skipped`."""
+
+    def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:
+        raise InputError(f"{self.name} gives states, and no hits")
+
+    def layout(self) -> Layout:
+        """The way in which its events became bits."""
+        return kept_layout(self.stored.path, self.stored.description["layout"])
 
 
-class ArchiveSource:
+class StoredSource:
     """Gives a stream with this `context` the groups of the `feed`, after its first `start` events."""
 
-    def __init__(self, context: StreamContext, feed: ArchiveFeed, start: int) -> None:
+    def __init__(self, context: StreamContext, feed: StoredFeed, start: int) -> None:
         self._context, self._feed = context, feed
         self.intake = ReadSoFar(start)
         context.credits.group_bits = feed.scheme.task_bits
 
     def arrivals(self) -> Iterator[Encoded]:
         context, read, pace = self._context, self.intake, Pace(self._context.settings.rate)
-        for stored in stored_groups(self._feed, read.events_read):
+        for stored in self._feed.groups(read.events_read):
             while pace.allows() < 1 and not context.stop.is_set():
                 time.sleep(TICK_S)
             if context.stop.is_set():
@@ -88,29 +112,19 @@ class ArchiveSource:
         return encoded
 
 
-def _index_rows(feed: ArchiveFeed, skipped: int) -> Iterator[pa.Table]:
-    if feed.settings.event:
-        index = _Forward(feed.index)
-        if rows := [index.slice(wanted.start, wanted.stop).take([0]) for wanted in feed.wanted[skipped:]]:
-            yield pa.concat_tables(rows)
-    elif wanted := feed.wanted[0][skipped:]:
-        for part, first in feed.index.parts(wanted.start):
-            yield part.slice(0, wanted.stop - first)
-            if first + len(part) >= wanted.stop:
-                return
+class Forward:
+    """Gives slices of a `table` with these `columns`, and keeps the part that the last one ended in."""
 
-
-class _Forward:
-    """Gives slices of a table, and keeps the part that the last one ended in."""
-
-    def __init__(self, table: StoredTable) -> None:
-        self._table, self._first, self._rows = table, 0, no_rows(table.schema)
+    def __init__(self, table: StoredTable, columns: Sequence[str] | None = None) -> None:
+        self._table, self._columns, self._first = table, columns, 0
+        self._rows = no_rows(pa.schema(field for field in table.schema if columns is None or field.name in columns))
 
     def slice(self, start: int, stop: int) -> pa.Table:
+        """The rows from `start` up to `stop`."""
         pieces = [self._rows.slice(0, 0)]
         while start < stop:
             if not self._first <= start < self._first + len(self._rows):
-                self._rows, self._first = next(self._table.parts(start))
+                self._rows, self._first = next(self._table.parts(start, self._columns))
             pieces.append(self._rows.slice(start - self._first, stop - start))
             start += len(pieces[-1])
-        return pa.concat_tables(pieces)
+        return pa.concat_tables(pieces[1:] or pieces)

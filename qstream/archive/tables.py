@@ -1,16 +1,16 @@
 """The rows of an archive: `frames` holds the states, and `index` says where each event's bits lie."""
 
-from typing import Any
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from qstream.errors import InputError
 from qstream.events.batch import offsets_of
-from qstream.events.rows import event_columns, events_of, list_array, number_array
+from qstream.events.rows import event_columns, events_of, list_array, number_array, numbers_of
 from qstream.groups import Contents
-from qstream.readout.base import Integers, States
+from qstream.readout.base import States
 from qstream.readout.scheme import Scheme
 
 PLACES = ("first_frame", "frame_count", "first_bit", "payload_bits", "group_start", "group_bits", "input_hits")
@@ -54,12 +54,29 @@ def frame_rows(scheme: Scheme, first_frame: int, bits: int, states: States) -> p
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
+def runs_of_events(rows: pa.Table, singly: bool) -> Iterator[pa.Table]:
+    """Cut `rows` of the index between groups. Events read `singly` stay together only if they share a frame."""
+    first, apart = numbers_of(rows["first_frame"]), np.diff(numbers_of(rows["group_start"])) != 0
+    if singly:
+        apart |= first[1:] >= np.maximum.accumulate(first + numbers_of(rows["frame_count"]))[:-1]
+    return (rows.take(np.arange(a, b)) for a, b in pairwise([0, *np.flatnonzero(apart) + 1, len(rows)]))
+
+
+def frames_of(scheme: Scheme, rows: pa.Table) -> tuple[int, tuple[int, int]]:
+    """The first frame that holds any of these `rows` of one group, and the span of the payload that must be read."""
+    first, start, length = (numbers_of(rows[name]) for name in ("first_frame", "first_bit", "payload_bits"))
+    if not len(filled := np.flatnonzero(length)):
+        return int(first[0]), (0, 0)
+    bits = int(start[filled[0]]), int((start + length)[filled[-1]])
+    return int(first[filled[0]]), span_of(scheme, *bits, rows["group_bits"][0].as_py())
+
+
 def contents_of(rows: pa.Table, span: tuple[int, int], errors: dict[str, float]) -> Contents:
     """The inverse of `index_rows`, for `rows` of one group whose bits lie in this `span` of its payload."""
-    lengths = numbers(rows["payload_bits"])
-    starts = None if lengths.sum() == span[1] - span[0] else (numbers(rows["first_bit"]) - span[0]) * (lengths > 0)
+    lengths = numbers_of(rows["payload_bits"])
+    starts = None if lengths.sum() == span[1] - span[0] else (numbers_of(rows["first_bit"]) - span[0]) * (lengths > 0)
     events = events_of(rows.drop_columns(list(PLACES)))
-    return Contents(events, lengths, numbers(rows["input_hits"]), starts=starts, errors=errors)
+    return Contents(events, lengths, numbers_of(rows["input_hits"]), starts=starts, errors=errors)
 
 
 def states_of(rows: pa.Table) -> States:
@@ -67,14 +84,5 @@ def states_of(rows: pa.Table) -> States:
     if not len(rows):
         return States.concat([])
     context, value = (rows[name].combine_chunks() for name in ("context", "prepared"))
-    counts = np.diff(_viewed(context.offsets)).astype(np.int64)
-    return States(_viewed(context.flatten()), _viewed(value.flatten()), counts)
-
-
-def numbers(column: pa.ChunkedArray) -> Integers:
-    """A column of whole numbers without nulls."""
-    return _viewed(column.combine_chunks())
-
-
-def _viewed(values: pa.Array) -> NDArray[Any]:
-    return np.from_dlpack(values).copy()  # `to_numpy` would load pandas.
+    counts = np.diff(numbers_of(context.offsets)).astype(np.int64)
+    return States(numbers_of(context.flatten()), numbers_of(value.flatten()), counts)

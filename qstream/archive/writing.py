@@ -44,7 +44,7 @@ class Archiving:
         """Add the sorted keys, once the last event is stored."""
         stored = self._store.folder.stored
         for rows in key_rows(stored.table("index"), stored.table("keys").rows):
-            self._store.commit(Commit([], {"keys": rows}, []), {})
+            self._store.add_rows({"keys": rows})
 
     async def _draft(self, encoded: Encoded) -> Finished:
         context, group = self._context, encoded.group

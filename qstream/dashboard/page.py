@@ -39,6 +39,11 @@ def comparison_page(section: Section) -> bytes:
     return _render("comparison.html", section.plots, {}, **section.facts)
 
 
+def probe_page(plots: dict[str, Any], **facts: Any) -> bytes:
+    """What a probe has found."""
+    return _render("probe.html", plots, {}, **facts)
+
+
 def _render(
     template: str, plots: dict[str, Any], models: Models | None = None, examples: Sequence[Models] = (), **facts: Any
 ) -> bytes:

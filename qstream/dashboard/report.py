@@ -68,6 +68,8 @@ def _opened(path: Path) -> StoredFolder:
     if not path.is_dir():
         raise InputError(f"{path} is not a folder: name the --out folder of a run")
     folder = StoredFolder(path)
+    if folder.kind == "probe":
+        raise InputError(f"{path} is a probe, which has a page of its own: open {path / 'probe.html'}")
     if folder.kind != "run":
         raise InputError(f"{path} is an archive, and only a run has a report: measure it with `qstream replay` first")
     return folder

@@ -115,6 +115,11 @@ def number_array(values: NDArray[Any], missing: NDArray[np.bool_] | None = None)
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
+def numbers_of(column: pa.Array | pa.ChunkedArray) -> NDArray[Any]:
+    """The inverse of `number_array`, for a `column` without nulls. Unlike `to_numpy`, it does not load pandas."""
+    return np.from_dlpack(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column).copy()
+
+
 def id_array(ids: NDArray[np.float64]) -> pa.Array:
     """Sensors' `ids` as 64-bit integers, with nulls for NaN."""
     missing = np.isnan(ids)

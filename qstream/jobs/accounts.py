@@ -26,15 +26,16 @@ class Accounts:
     Args:
         modelled: The device's tariff by its calibration.
         records: Of earlier attempts, oldest first.
+        bills: Of other runs, which tell the prices and cost this one nothing.
     """
 
-    def __init__(self, modelled: Tariff, records: Iterable[JobRecord]) -> None:
+    def __init__(self, modelled: Tariff, records: Iterable[JobRecord], bills: Iterable[Bill] = ()) -> None:
         self.unsettled: dict[str, JobRecord] = {}  # by tag: still open, or not yet billed
         self.sent = 0  # jobs that reached the service
         self.billed_s = 0.0
         self.free_jobs = 0  # that ran and were billed nothing, which tells no price
         self._modelled = modelled
-        self._bills: deque[Bill] = deque(maxlen=REMEMBERED_BILLS)
+        self._bills: deque[Bill] = deque(bills, maxlen=REMEMBERED_BILLS)
         self._prices: Prices | None = None
         self._unit_s: float | None = None
         for record in records:

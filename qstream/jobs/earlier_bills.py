@@ -10,7 +10,16 @@ from qstream.errors import InputError
 from qstream.jobs.accounts import bill_of
 from qstream.jobs.tariff import REMEMBERED_BILLS, Bill
 from qstream.quantum.backend import Backend
-from qstream.storage.job_log import JobRecord
+from qstream.settings import Settings
+from qstream.storage.files import JOBS
+from qstream.storage.job_log import JobRecord, exported_jobs
+
+
+def starting_bills(settings: Settings) -> list[Bill]:
+    """The bills of the probe or run that the `settings` start from, if it has any."""
+    if not (settings.start_from and (settings.start_from / JOBS).exists()):
+        return []
+    return list(filter(None, map(bill_of, exported_jobs(settings.start_from)[1])))
 
 
 def read_bills(run: Path, backend: Backend) -> list[Bill]:

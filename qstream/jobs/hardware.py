@@ -5,6 +5,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from qstream.flow.context import StreamContext
 from qstream.jobs import plans
 from qstream.jobs.accounts import Accounts
 from qstream.jobs.budget import Budget
+from qstream.jobs.earlier_bills import starting_bills
 from qstream.jobs.requests import Request
 from qstream.jobs.runners import JobFailedError, Returned, Runner, answered
 from qstream.quantum.backend import Hardware, Job, JobRefusedError, Outcomes, Tariff, Usage
@@ -40,7 +42,7 @@ class HardwareRunner(Runner):
 
     def __init__(self, context: StreamContext, backend: Hardware, journal: JobLog) -> None:
         super().__init__(context, backend, journal.run_id)
-        self._accounts = Accounts(backend.tariff, journal.jobs())
+        self._accounts = Accounts(backend.tariff, journal.jobs(), starting_bills(context.settings))
         self.jobs, self.qpu_seconds = self._accounts.sent, self._accounts.billed_s
         self.copies = sum(job.states * (job.shots or 1) for job in journal.jobs() if job.open or job.state == "done")
         self._hardware, self._journal = backend, journal
@@ -52,6 +54,7 @@ class HardwareRunner(Runner):
         self._awaited: dict[str, float] = {}  # by tag, the bills that have not come: when the wait for each ends
         self._asking: asyncio.Task[None] | None = None
         self._pause_s = FIRST_POLL_S
+        self._facts: dict[str, dict[str, Any]] = {}  # for the record, by the tags of the jobs in flight
 
     @property
     def tariff(self) -> Tariff:
@@ -98,7 +101,8 @@ class HardwareRunner(Runner):
         await self._disk(
             lambda: self._journal.add_job(record, requests[-1].group, plans.job_to_bytes(job, requests, states))
         )
-        return self._returned(job, states, partial(self._collect, job, await self._submit(job)))
+        self._facts[job.tag] = {"sent_at": datetime.now(UTC)}
+        return self._returned(job, states, requests, partial(self._collect, job, await self._submit(job)))
 
     def resume(self) -> Iterator[tuple[list[Request], Awaitable[Returned]]]:
         uncollected = set()
@@ -108,8 +112,9 @@ class HardwareRunner(Runner):
             if outcomes is None:
                 uncollected.add(job.tag)
                 if job.tag not in self._accounts.unsettled:  # `qstream cancel` found it finished and billed
-                    self._accounts.reopen(next(record for record in self._journal.jobs() if record.tag == job.tag))
-            yield requests, self._returned(job, states, partial(self._recover, job, outcomes))
+                    self._accounts.reopen(self._journal.job(job.tag))
+            self._facts[job.tag] = {"sent_at": plans.sent_at(plan)}
+            yield requests, self._returned(job, states, requests, partial(self._recover, job, outcomes))
         for tag in self._accounts.unsettled.keys() - uncollected:
             self._await_bill(tag)
 
@@ -147,13 +152,20 @@ class HardwareRunner(Runner):
         share = 0.0 if self._bills_overdue() else 1 / self.slots()
         return replace(budget, left_s=budget.left_s + own_s).limit(count_rows(job), share)
 
-    async def _returned(self, job: Job, states: NDArray[np.int32], run: Callable[[], Awaitable[Outcomes]]) -> Returned:
+    async def _returned(
+        self, job: Job, states: NDArray[np.int32], requests: list[Request], run: Callable[[], Awaitable[Outcomes]]
+    ) -> Returned:
         try:
             facts = self.backend.dealer(), job, states, await run()
         except JobFailedError:
             self.copies -= len(states) * job.shots
             raise
-        return Returned(*await self._context.workers.hold("measure", answered, *facts, priority=2))
+        finally:
+            known = self._facts.pop(job.tag)
+        returned = Returned(*await self._context.workers.hold("measure", answered, *facts, priority=2))
+        logged = await self._disk(self._journal.job, job.tag)
+        known |= {"job_id": logged.job_id, "billed_seconds": logged.qpu_seconds if self.backend.billed else None}
+        return await self._recorded(returned, job, requests, tag=job.tag, **known)
 
     async def _recover(self, job: Job, outcomes: bytes | None) -> Outcomes:
         if outcomes is not None:
@@ -202,6 +214,9 @@ class HardwareRunner(Runner):
             await self._update(job.tag, state=report.state)
             await asyncio.sleep(pause_s)
             pause_s = min(1.3 * pause_s, self._hardware.longest_poll_s)
+        times = {name: report.times.get(key) for name, key in (("started_at", "running"), ("finished_at", "finished"))}
+        self._facts[job.tag] |= {name: datetime.fromisoformat(text) for name, text in times.items() if text}
+        self._facts[job.tag]["calibration"] = report.calibration
         if report.outcomes is not None:
             await self._disk(self._journal.add_outcomes, job.tag, plans.outcomes_to_bytes(report.outcomes))
         if report.usage is None:

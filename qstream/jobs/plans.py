@@ -1,5 +1,6 @@
 """Jobs and their outcomes as bytes for the journal."""
 
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ def job_to_bytes(job: Job, requests: list[Request], states: NDArray[np.int32]) -
     facts = {
         "job": {"tag": job.tag, "shots": job.shots, "seed": job.seed, "layout": job.layout},
         "requests": [[request.group, request.round, len(request)] for request in requests],
+        "sent_at": datetime.now(UTC).isoformat(),
     }
     arrays: dict[str, Any] = {"context": job.context, "value": job.value, "patch": job.patch, "read_in": job.read_in}
     return to_bytes(facts, arrays | {"states": states.astype(np.uint32)})
@@ -38,6 +40,12 @@ def job_from_bytes(data: bytes, workers: Workers) -> tuple[Job, list[Request], N
         requests.append(Request(group, round_number, entries, start, start + size))
         start += size
     return job, requests, states
+
+
+def sent_at(data: bytes) -> datetime | None:
+    """When the job in this `data` was about to be sent. Earlier formats do not tell."""
+    text = from_bytes(data)[0].get("sent_at")
+    return datetime.fromisoformat(text) if text else None
 
 
 def outcomes_to_bytes(outcomes: Outcomes) -> bytes:

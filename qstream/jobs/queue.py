@@ -124,12 +124,7 @@ class JobQueue:
         if decision.needed_seconds is not None:
             self.stop_submitting(runner.budget_error(decision.needed_seconds))
         if decision.needed_copies is not None:
-            self.stop_submitting(
-                QstreamError(
-                    f"the budget of copies stops the run: {runner.copies:,} of {self._batching.max_copies:,} are used, "
-                    f"and the next events take at least {decision.needed_copies:,}. Raise --max-copies to go on"
-                )
-            )
+            self.stop_submitting(runner.copies_error(decision.needed_copies))
         return decision.taken
 
     async def submit(self, requests: list[Request]) -> Flight | None:
@@ -161,7 +156,7 @@ class JobQueue:
         self.measured_copies += sum(map(len, requests)) * returned.survey.shots
         for request, end in zip(requests, accumulate(map(len, requests))):
             self._failures.pop(request, None)
-            request.answer.set_result((returned.answers, slice(end - len(request), end)))
+            request.answer.set_result((returned.answers, slice(end - len(request), end), returned.recorded_as))
         return []
 
     def stop_submitting(self, why: QstreamError | None = None) -> None:

@@ -52,8 +52,8 @@ class Request:
     stop: int
     spare: int = 0  # so many of the last entries are parity that a job with `spare_at` shots or more leaves out
     spare_at: int = 0
-    # The answers of a whole job and this request's part of them, or None if it was left out.
-    answer: asyncio.Future[tuple[Held[Answer], slice] | None] = field(default_factory=asyncio.Future)
+    # The answers of a whole job, this request's part of them and the job's number in the record; None if left out.
+    answer: asyncio.Future[tuple[Held[Answer], slice, int] | None] = field(default_factory=asyncio.Future)
 
     def __len__(self) -> int:
         return self.stop - self.start

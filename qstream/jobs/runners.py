@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from qstream.quantum.backend import Backend, Job, Outcomes, SimulatedBackend, Ta
 from qstream.quantum.dealer import Dealer
 from qstream.quantum.health import Survey
 from qstream.readout.base import Answer
+from qstream.record.writing import Recorder
 
 _PIECE_ENTRIES = 20_000
 
@@ -53,6 +55,7 @@ class Returned:
 
     answers: Held[Answer]  # for all of its entries, in order
     survey: Survey
+    recorded_as: int = -1  # its number in the record, if one is kept
 
 
 def answered(dealer: Dealer, job: Job, states: NDArray[np.int32], outcomes: Outcomes) -> tuple[Answer, Survey]:
@@ -67,12 +70,14 @@ class Runner(ABC):
         jobs: How many have run, those of earlier attempts included.
         qpu_seconds: Their time: billed on hardware, and modelled on a simulator.
         copies: The copies of states that they have measured, or are measuring.
+        recorder: If one is set, each job is recorded before its outcomes are used.
     """
 
     def __init__(self, context: StreamContext, backend: Backend, run_id: str) -> None:
         self._context, self.backend, self._run_id = context, backend, run_id
         self.jobs, self.qpu_seconds, self.copies = 0, 0.0, 0
         self._next_number = 0
+        self.recorder: Recorder | None = None
 
     @property
     def tariff(self) -> Tariff:
@@ -103,6 +108,13 @@ class Runner(ABC):
         """Why the run stops, when its next group may take so many QPU seconds."""
         return QstreamError(f"the next events may take {needed_s:.1f} s, which is over the budget")
 
+    def copies_error(self, needed: int) -> QstreamError:
+        """Why the run stops, when what comes next takes so many copies."""
+        return QstreamError(
+            f"the budget of copies stops the run: {self.copies:,} of {self._context.settings.max_copies:,} are used, "
+            f"and going on takes at least {needed:,} more. Raise --max-copies to go on"
+        )
+
     def awaits_bills(self) -> bool:
         """Whether a job has ended whose bill should come soon."""
         return False
@@ -126,6 +138,14 @@ class Runner(ABC):
     async def settle(self) -> None:  # noqa: B027
         """Wait until the usage of the finished jobs is known."""
 
+    async def _recorded(
+        self, returned: Returned, job: Job | Held[Job], requests: list[Request], **facts: Any
+    ) -> Returned:
+        if self.recorder is None:
+            return returned
+        sizes = [(request.group, request.round, len(request)) for request in requests]
+        return replace(returned, recorded_as=await self.recorder.add(self.backend, job, returned.answers, sizes, facts))
+
     def _order(self, requests: list[Request], shots: int) -> Order:
         number, self._next_number = self._next_number, self._next_number + 1
         seed = int(np.random.SeedSequence([self._context.settings.seed, number]).generate_state(1)[0])
@@ -146,16 +166,22 @@ class SimulatedRunner(Runner):
         return self._context.workers.threads + 1
 
     async def start(self, requests: list[Request], shots: int) -> Awaitable[Returned]:
-        return self._context.tasks.spawn(self._run(self._order(requests, shots)))
+        return self._context.tasks.spawn(self._run(self._order(requests, shots), requests))
 
-    async def _run(self, order: Order) -> Returned:
+    async def _run(self, order: Order, requests: list[Request]) -> Returned:
         # It goes ahead of encoding, so that what is begun gets finished.
-        answers, survey = await self._context.workers.hold("measure", _simulate, self._sampler, order, priority=2)
+        task, sent_at = ("measure", _simulate, self._sampler, order, self.recorder is not None), datetime.now(UTC)
+        held, survey = await self._context.workers.hold(*task, priority=2)
         self.jobs += 1
         self.qpu_seconds += self.tariff.seconds(survey.rows, survey.shots)
-        return Returned(answers, survey)
+        return await self._recorded(
+            Returned(held.item(0), survey), held.item(1), requests, tag=order.tag, sent_at=sent_at
+        )
 
 
-def _simulate(sampler: Callable[[Job], Outcomes], order: Order) -> tuple[Answer, Survey]:
+def _simulate(
+    sampler: Callable[[Job], Outcomes], order: Order, keep_job: bool
+) -> tuple[tuple[Answer, Job | None], Survey]:
     job, states = order.plan()
-    return answered(order.dealer, job, states, sampler(job))
+    answer, survey = answered(order.dealer, job, states, sampler(job))
+    return (answer, job if keep_job else None), survey

@@ -1,6 +1,7 @@
 """Measuring as a part of the streamz graph: the loop of rounds, and the loop of jobs that serves it."""
 
 from collections.abc import Callable
+from typing import Any
 
 from streamz import Stream
 
@@ -44,12 +45,7 @@ class Measuring:
         unhurried: bool,
     ) -> None:
         self._context, self.readout, self._journal = context, readout, journal
-        self.runner: Runner
-        if isinstance(backend, Hardware):
-            self.runner = HardwareRunner(context, backend, JobLog(journal))
-        else:
-            assert isinstance(backend, SimulatedBackend)
-            self.runner = SimulatedRunner(context, backend, journal.run_id, totals)
+        self.runner = open_runner(context, backend, journal, totals)
         settings = context.settings
         batching = Batching(settings.batch_states, settings.age(unhurried), unhurried, settings.max_copies)
         self.queue = JobQueue(self.runner, readout, context.credits.backlog, batching)
@@ -67,7 +63,7 @@ class Measuring:
         if self.journalled:
             begun = begun.map(tasks.started(self._keep)).awaited(tasks)  # one by one, so that no gap is left
         done = loop_of_rounds(begun, rounds, self.queue, tasks, self._context.credits.done["store"])
-        return done.map(lambda reading: Finished(reading.encoded.group, reading.result))
+        return done.map(lambda reading: Finished(reading.encoded.group, reading.result, reading.heard or None))
 
     async def _keep(self, reading: Reading) -> Reading:
         """A job's outcomes are of no use without its groups, and a live feed may not cut the same ones twice."""
@@ -81,6 +77,14 @@ class Measuring:
     def _job_bits(self) -> int:
         entries = (self.runner.slots() + _JOBS_IN_WINDOW) * self.queue.job_entries
         return int(entries * self._context.scheme.bits_per_state / self.readout.entries_per_state)
+
+
+def open_runner(context: StreamContext, backend: Backend, journal: Journal, totals: Any) -> Runner:
+    """What runs the jobs of a `backend`. The arguments are as for `Measuring`."""
+    if isinstance(backend, Hardware):
+        return HardwareRunner(context, backend, JobLog(journal))
+    assert isinstance(backend, SimulatedBackend)
+    return SimulatedRunner(context, backend, journal.run_id, totals)
 
 
 def loop_of_rounds(begun: Stream, rounds: Rounds, queue: JobQueue, tasks: Supervisor, first_event: int) -> Stream:

@@ -14,6 +14,8 @@ from qstream.jobs.queue import JobQueue
 from qstream.jobs.requests import Entries, Request
 from qstream.readout.base import Answer, Outline, Reader, Readout, States
 from qstream.readout.scheme import Scheme
+from qstream.record.learnt import Learnt
+from qstream.record.tables import HeardRound
 
 Finish = Callable[[States, Reader], Any]  # runs on the worker whose reader is done
 
@@ -28,6 +30,7 @@ class Reading:
     round: int = 0
     paid: list[Request] = field(default_factory=list)  # the requests of this round that an earlier attempt has sent
     new: list[Request] = field(default_factory=list)  # the others
+    heard: tuple[HeardRound, ...] = ()  # the rounds so far, if a record is kept
     result: Any = None  # of `Finish`
 
     @property
@@ -79,16 +82,26 @@ class Rounds:
         """Wait for the answers, and let the reader decode. It is then done, or has a further question."""
         workers, group = self._context.workers, reading.encoded.group
         answers = [answer for request in reading.paid + reading.new if (answer := await request.answer)]
-        facts = reading.reader, answers, self._readout, reading.encoded.states, self._finish(group)
+        heard, runner = reading.heard, self._queue.runner
+        if runner.recorder:
+            learnt = Learnt.of(runner.backend, self._readout.learnt())
+            heard += (HeardRound([(job, part) for _, part, job in answers], learnt),)
+        facts = (
+            reading.reader,
+            [answer[:2] for answer in answers],
+            self._readout,
+            reading.encoded.states,
+            self._finish(group),
+        )
         result, further, evidence = await workers.compute("decode", _hear, *facts, priority=3)
         if evidence is not None:
-            self._readout.learn(evidence, self._queue.runner.backend)
+            self._readout.learn(evidence, runner.backend)
         if further is None:
             self._context.credits.advance(group)
-            return Reading(reading.encoded, None, round=reading.round, result=result)
+            return Reading(reading.encoded, None, round=reading.round, heard=heard, result=result)
         held, number = workers.send((result, further)), reading.round + 1
         wanted = Request(group.number, number, held.item(1), 0, len(further.states))
-        return Reading(reading.encoded, held.item(0), wanted, number)
+        return Reading(reading.encoded, held.item(0), wanted, number, heard=heard)
 
     async def _without(self, wanted: Request, paid: list[Request]) -> Request:
         workers = self._context.workers

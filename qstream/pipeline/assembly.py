@@ -9,7 +9,7 @@ from typing import Any
 from qstream.analyse.committing import Committing, Output
 from qstream.analyse.scoring import Analysing
 from qstream.archive.feed import ArchiveFeed
-from qstream.archive.source import ArchiveSource
+from qstream.archive.source import StoredSource
 from qstream.classify import Classifier
 from qstream.feeds.base import Feed
 from qstream.flow.context import StreamContext
@@ -17,9 +17,11 @@ from qstream.jobs.batch_age import GROUP_SHARE
 from qstream.jobs.cost import estimate_cost
 from qstream.measure.graph import Measuring
 from qstream.payload import Layout
+from qstream.pipeline.recorded import RecordFeed
 from qstream.pipeline.stages import Stages
 from qstream.quantum.backend import Backend
 from qstream.readout.base import Readout
+from qstream.record.writing import Recorder
 from qstream.storage.spool import group_from_bytes
 from qstream.storage.store import Store
 from qstream.write.graph import StateSource, Writing
@@ -32,27 +34,27 @@ class Equipment:
 
     feed: Feed
     layout: Layout
-    backend: Backend
-    readout: Readout
     classifier: Classifier
     store: Store
     outputs: Sequence[Output]
 
 
-def assemble(context: StreamContext, using: Equipment) -> Stages:
+def assemble(context: StreamContext, using: Equipment, backend: Backend, readout: Readout) -> Stages:
     """The stages that write or read an archive, measure and analyse, from where the store stands."""
-    settings, feed, store, readout = context.settings, using.feed, using.store, using.readout
+    settings, feed, store = context.settings, using.feed, using.store
     kept = [group_from_bytes(data, context.workers) for data in store.folder.journal.groups()]
     start = kept[-1].group.end if kept else store.position
     unhurried = not (feed.live or settings.rate)
-    measuring = Measuring(context, using.backend, readout, store.folder.journal, store.totals, unhurried)
-    facts: dict[str, Any] = {"model": using.classifier.about, "scores": using.classifier.scores()}
+    measuring = Measuring(context, backend, readout, store.folder.journal, store.totals, unhurried)
+    if store.folder.stored.description.get("recorded"):
+        measuring.runner.recorder = Recorder(context, store.folder, store.add_rows)
+    facts = _model_facts(using.classifier)
 
     source: StateSource
     if isinstance(feed, ArchiveFeed):
-        source, facts["archive"] = ArchiveSource(context, feed, start.events), feed.facts()
+        source, facts["archive"] = StoredSource(context, feed, start.events), feed.facts()
         if settings.event:
-            cost = estimate_cost(readout, using.backend, feed.facts()["states"], job_entries=settings.batch_states)
+            cost = estimate_cost(readout, backend, feed.facts()["states"], job_entries=settings.batch_states)
             facts["archive"] |= {"copies_for_all": cost.shots, "qpu_seconds_for_all": cost.qpu_seconds}
     else:
         first_entries = 0 if start.events else measuring.queue.trial_entries or 0
@@ -64,3 +66,17 @@ def assemble(context: StreamContext, using: Equipment) -> Stages:
     committing = Committing(context, feed, store, analysing.to_commit, using.outputs)
     work = partial(measuring.graph, finish=analysing.on_worker)
     return Stages(context, source, work, committing, measuring, kept, facts=facts)
+
+
+def assemble_decoding(context: StreamContext, using: Equipment) -> Stages:
+    """The stages that decode a record and analyse, from where the store stands."""
+    feed, store = using.feed, using.store
+    assert isinstance(feed, RecordFeed)
+    analysing = Analysing(context, using.layout, using.classifier, store.folder.version, feed.unknown)
+    committing = Committing(context, feed, store, analysing.to_commit, using.outputs)
+    source, work = StoredSource(context, feed, store.position.events), partial(feed.graph, context, analysing.on_worker)
+    return Stages(context, source, work, committing, facts=_model_facts(using.classifier) | feed.facts())
+
+
+def _model_facts(classifier: Classifier) -> dict[str, Any]:
+    return {"model": classifier.about, "scores": classifier.scores()}

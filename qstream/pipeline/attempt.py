@@ -94,7 +94,7 @@ class Attempt(AsyncExitStack):
         folder, call, description = self.folder, self.call, self.folder.description or {}
         if folder.version < FORMAT_VERSION:
             log.info("This run goes on in format %d, with the columns that it began with", folder.version)
-            layout = earlier_layout(folder.path, description, geometry)
+            layout, facts = earlier_layout(folder.path, description, geometry), {}
         elif folder.in_use() and (description["files"] or not description["layout"]["sensors"]):
             layout = kept_layout(folder.path, description["layout"])
         else:  # The run is new, or a repair has found its geometry.parquet lost.

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from qstream.archive.feed import ArchiveFeed
-from qstream.archive.source import stored_groups
 from qstream.codec import EFFORTS, check_qubits, frame_bits, typical_frame
 from qstream.errors import InputError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.groups import Contents, Position
 from qstream.jobs.cost import estimate_cost
-from qstream.jobs.earlier_bills import read_bills
+from qstream.jobs.earlier_bills import read_bills, starting_bills
 from qstream.jobs.tariff import DOLLARS_PER_MINUTE, EXPENSIVE_ROW_S, Prices
 from qstream.payload import Layout
 from qstream.payload.frames import CHECKSUM_BITS
@@ -28,6 +27,7 @@ from qstream.quantum.backends import backend_for
 from qstream.readout.base import Readout
 from qstream.readout.choice import open_readout
 from qstream.readout.scheme import Scheme
+from qstream.record.learnt import start_from
 from qstream.settings import Settings
 from qstream.snapshot import FORMAT_VERSION
 from qstream.write.detector import choose_layout
@@ -85,7 +85,9 @@ def estimate_run(
         settings.check_backend()
         backend = backend_for(settings, feed.notices.add)
         readout = open_readout(settings.readout or settings.usual_readout, backend, settings.shots)
-        billed = read_bills(bills, backend) if bills else []
+        billed = read_bills(bills, backend) if bills else starting_bills(settings)
+        if settings.start_from and (warning := start_from(settings.start_from, backend, readout)):
+            feed.notices.add("start from", warning)
         if isinstance(feed, ArchiveFeed):
             layout, survey = feed.layout(), _count(feed)
         else:
@@ -130,7 +132,7 @@ def estimate_run(
 
 def _count(archive: ArchiveFeed) -> _Survey:
     survey = _Survey()
-    for group in stored_groups(archive):
+    for group in archive.groups():
         survey.add(group.contents, len(group.states.counts))
         survey.states += len(group.states.value)
     return replace(survey, sampled_frames=survey.frames)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from qstream.archive.source import StoredFeed
 from qstream.classify import Classifier
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
@@ -35,6 +36,7 @@ class Call:
     ) -> "Call":
         """It may read the whole feed. An archive is written with no `classifier`."""
         fixed = settings.fixed() | {"geometry": geometry and geometry.digest} | (classifier.fixed if classifier else {})
+        fixed |= feed.decided if isinstance(feed, StoredFeed) else {}
         if settings.readout not in (None, settings.usual_readout):
             fixed["readout"] = settings.readout
         if path := calibration_file(settings.backend):

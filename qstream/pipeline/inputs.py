@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from qstream.archive.feed import ArchiveFeed, archive_among, holds_no_hits
+from qstream.archive.feed import ArchiveFeed, archive_among
 from qstream.errors import InputError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
@@ -34,7 +34,8 @@ def open_input(
     are_paths = all(isinstance(path, str | os.PathLike) for path in paths)
     if are_paths and (archive := archive_among(paths, None if named is None else notices)):
         if named is None:
-            raise holds_no_hits(archive.path)
+            why = "is an archive, which holds states and no hits"
+            raise InputError(f"{archive.path} {why}. `qstream replay` it, and name that run")
         return ArchiveFeed(archive, settings, [name for name in named if named[name] is not None], notices), None
     if settings.event:
         raise InputError("--event reads single events of an archive, and this input is none: `qstream encode` it first")

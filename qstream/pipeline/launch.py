@@ -1,6 +1,5 @@
 """Opening what a run needs, in the order that refuses a bad call soonest, and closing it again."""
 
-import logging
 import threading
 from contextlib import AsyncExitStack, closing
 from functools import partial
@@ -9,29 +8,26 @@ from typing import Any
 from qstream.analyse.committing import Output
 from qstream.analyse.rescoring import compare_classifier
 from qstream.analyse.resuming import restore_classifier
-from qstream.archive.feed import ArchiveFeed
+from qstream.archive.source import StoredFeed
 from qstream.classify import open_classifier
 from qstream.concurrency import in_thread
 from qstream.errors import QstreamError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.flow.context import StreamContext
-from qstream.notices import Notices
 from qstream.outputs.branch import Branch
 from qstream.outputs.outbox import Outbox, check_publishing
-from qstream.pipeline.assembly import Equipment, assemble
+from qstream.pipeline.assembly import Equipment, assemble, assemble_decoding
 from qstream.pipeline.attempt import Attempt, Hooks
 from qstream.pipeline.identity import Call
+from qstream.pipeline.machine import open_machine
+from qstream.pipeline.recorded import RecordFeed
 from qstream.pipeline.stages import Stages
-from qstream.quantum.backend import Backend, Hardware
-from qstream.readout.base import Readout
 from qstream.readout.scheme import Scheme
 from qstream.settings import Settings
 from qstream.snapshot import Snapshot
 from qstream.storage.folder import RunFolder
 from qstream.storage.store import Store
-
-log = logging.getLogger("qstream")
 
 
 async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hooks: Hooks) -> dict[str, Any]:
@@ -46,8 +42,8 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
     Returns:
         The summary of a finished or an interrupted run, with the folder's path under "out".
     """
-    archive = feed if isinstance(feed, ArchiveFeed) else None
-    settings = archive.settings if archive else settings
+    stored = feed if isinstance(feed, StoredFeed) else None
+    settings = stored.settings if stored else settings
     async with Attempt(feed, settings, hooks) as attempt:
         check_publishing(settings, feed.name, hooks.classifier is not None or bool(settings.classifier))
         classifier = await in_thread(open_classifier, settings, hooks.classifier, hooks.notices)
@@ -64,9 +60,8 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
                 branch.check()
 
         async def stages(context: StreamContext, store: Store) -> Stages:
-            return assemble(
-                context, Equipment(feed, layout, backend, readout, classifier, store, await catch_up(False))
-            )
+            using = Equipment(feed, layout, classifier, store, await catch_up(False))
+            return assemble(context, using, *machine) if machine else assemble_decoding(context, using)
 
         if summary:
             await catch_up(True)
@@ -74,9 +69,10 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
             if folder.stored_events():
                 await in_thread(restore_classifier, classifier, folder)
             await attempt.start_cluster()
-            backend, readout = await _open_machine(attempt, settings, hooks.notices)
-            layout = await in_thread(attempt.begin, geometry, archive and archive.layout())
-            scheme = archive.scheme if archive else Scheme.of(settings, folder.version)
+            machine = None if isinstance(feed, RecordFeed) else await open_machine(attempt, settings, hooks.notices)
+            recorded = bool(machine) and (settings.record or not settings.own_simulator)
+            layout = await in_thread(partial(attempt.begin, geometry, stored and stored.layout(), recorded=recorded))
+            scheme = stored.scheme if stored else Scheme.of(settings, folder.version)
             summary = await attempt.stream(layout, scheme, stages, show)
         if branch:
             try:
@@ -85,15 +81,6 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
                 error.add_note(attempt.what_is_kept())
                 raise
         return summary
-
-
-async def _open_machine(attempt: Attempt, settings: Settings, notices: Notices) -> tuple[Backend, Readout]:
-    backend, readout = await in_thread(_open_backend, settings, attempt.call.settings["readout"], notices)
-    if isinstance(backend, Hardware):
-        attempt.push_async_callback(in_thread, backend.close)
-    if isinstance(backend, Hardware) and backend.billed:
-        log.info("Billing %s, for at most %g QPU seconds", backend.instance, settings.max_qpu_seconds)
-    return backend, readout
 
 
 async def _catch_up(
@@ -114,11 +101,3 @@ async def _catch_up(
     if branch is not None and await in_thread(branch.send_owed, folder, finished, stop.is_set):
         outputs.append(branch.send)
     return outputs
-
-
-def _open_backend(settings: Settings, readout: str, notices: Notices) -> tuple[Backend, Readout]:
-    from qstream.quantum.backends import backend_for
-    from qstream.readout.choice import open_readout
-
-    backend = backend_for(settings, notices.add)
-    return backend, open_readout(readout, backend, settings.shots)

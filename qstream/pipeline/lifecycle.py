@@ -15,6 +15,7 @@ from qstream.pipeline.graph import Graph
 from qstream.pipeline.monitor import SAMPLE_EVERY_S
 from qstream.pipeline.stages import Stages
 from qstream.pipeline.status import Status
+from qstream.record.learnt import known_to, save_learnt
 from qstream.snapshot import Snapshot
 
 _DESCRIBE_EVERY = 4  # samples
@@ -34,6 +35,7 @@ class Lifecycle:
             stages.context.threads["store"],
         )
         self.status = Status(stages, cluster)
+        self._measured = 0, 0  # the copies and the events at which what is known of the chip was last saved
         self._feed_error: Exception | None = None
 
     async def run(self) -> dict[str, Any]:
@@ -132,4 +134,11 @@ class Lifecycle:
 
     async def _describe(self, snapshot: Snapshot) -> dict[str, Any]:
         self._show(snapshot)
+        measuring, measured = (
+            self._stages.measuring,
+            (snapshot["progress"]["measured_copies"], self._credits.done["measure"]),
+        )
+        if measuring and measured[0] and measured != self._measured:
+            learnt, self._measured = known_to(measuring.runner.backend, measuring.readout), measured
+            await self._disk(save_learnt, self._stages.store.folder.path, [learnt])
         return await self._disk(self._stages.store.describe, snapshot)

@@ -10,7 +10,13 @@ from qstream.pipeline.stages import Stages
 from qstream.snapshot import Progress, Snapshot
 
 _WORK_OF_STAGE = {"encode": ("pack", "encode", "load"), "measure": ("parity", "plan", "measure", "decode")}  # on Dask
-_CAUSES = {"read": "the feed", "encode": "the encoders", "classify": "the classifier", "store": "the disk"}
+_CAUSES = {
+    "read": "the feed",
+    "encode": "the encoders",
+    "measure": "the decoders",
+    "classify": "the classifier",
+    "store": "the disk",
+}
 
 
 class Status:

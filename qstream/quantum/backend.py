@@ -7,7 +7,7 @@ An entry is one state in one job, and a row holds one entry on each patch of the
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -20,6 +20,7 @@ from qstream.snapshot import Chip
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
+    from qstream.quantum.calibration import Calibration
     from qstream.quantum.dealer import Dealer
     from qstream.quantum.device import Device
     from qstream.quantum.health import Survey
@@ -77,6 +78,8 @@ class JobReport:
     usage: Usage | None = None  # once the job has ended and the service has settled it
     overran: bool = False  # the service stopped it at its limit
     too_large: bool = False  # it failed because of its size
+    times: dict[str, str] = field(default_factory=dict)  # in ISO 8601: when it was "running" and "finished", if known
+    calibration: "Calibration | None" = None  # at the time when it ran, if the machine tells that
 
 
 class JobRefusedError(QstreamError):

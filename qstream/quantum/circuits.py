@@ -53,21 +53,27 @@ def build_sheets(device: Device, job: Job, side_by_side: int | None = None, one_
 
     if (chip := job.layout["chip"]) != device.name:
         raise StalePlanError(f"Job {job.tag} was planned for {chip}, and the device is now {device.name}.")
-    placed, experiment, sheets = list(turns_by_patch(job)), experiment_of(job), []
-    for chosen in _runs(len(placed), side_by_side):
-        size, width = placed[0][1].size, placed[0][3].shape[1]
-        angles = ParameterVector("angle", width * len(chosen))
-        turns = np.zeros((max(len(placed[index][2]) for index in chosen), len(angles)), np.uint8)
+    placed, experiment, sheets = list(entries_by_patch(job)), experiment_of(job), []
+    for chosen, turns in zip(_runs(len(placed), side_by_side), sheet_turns(job, side_by_side)):
+        size, width = placed[0][1].size, turns.shape[1] // len(chosen)
+        angles = ParameterVector("angle", turns.shape[1])
         names = ["c"] if one_register else [f"patch{placed[index][0]}" for index in chosen]
         circuit = QuantumCircuit(len(device.calibration.qubits))
         circuit.add_register(*(ClassicalRegister(size * len(chosen) // len(names), name) for name in names))
-        for seat, (_, patch, entries, rows) in enumerate(placed[index] for index in chosen):
-            columns = slice(seat * width, (seat + 1) * width)
-            turns[: len(entries), columns] = rows
-            template = device.compiled(patch, experiment).circuit.assign_parameters(angles[columns])
+        for seat, patch in enumerate(placed[index][1] for index in chosen):
+            own = angles[seat * width : (seat + 1) * width]
+            template = device.compiled(patch, experiment).circuit.assign_parameters(own)
             circuit.compose(template, patch.qubits, range(seat * size, (seat + 1) * size), inplace=True)
         sheets.append(Sheet(circuit, turns))
     return sheets
+
+
+def sheet_turns(job: Job, side_by_side: int | None) -> Iterator[NDArray[np.uint8]]:
+    """The `turns` of each sheet of a `job` that has at most `side_by_side` patches in a circuit."""
+    placed = [rows for *_, rows in turns_by_patch(job)]
+    for chosen in _runs(len(placed), side_by_side):
+        most = max(len(placed[index]) for index in chosen)
+        yield np.hstack([np.pad(placed[index], ((0, most - len(placed[index])), (0, 0))) for index in chosen])
 
 
 class CountsError(ValueError):

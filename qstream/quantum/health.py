@@ -1,7 +1,8 @@
 """Judge patches by what they measure, never by what was prepared."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ LUCK = 3.0  # standard deviations by which a patch must fall short
 COMPARISON_MEMORY = 300  # the same as MEMORY, for comparisons with other patches, which are rarer
 FAR_BELOW = 0.25  # of the same share on the other patches
 CLEAR_SHARE = 0.3  # below this, the other patches set no standard
+_LEARNT = ("retired", "_entries", "_agreement", "_confirmed", "_comparisons", "_ones")
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,15 @@ class PatchHealth:
         self._comparisons = np.zeros((len(patches), 2))  # made, and agreed
         # The sum of each qubit's results, and the same for other patches' outcomes had they been read here.
         self._ones = np.zeros((len(patches), 2, patches[0].size))
+
+    def learnt(self) -> dict[str, NDArray[Any]]:
+        """A copy of the evidence and the verdicts, with a row per patch."""
+        return {name.lstrip("_"): getattr(self, name).copy() for name in _LEARNT}
+
+    def recall(self, learnt: Mapping[str, NDArray[Any]]) -> None:
+        """Go on from what was `learnt`."""
+        for name in _LEARNT:
+            getattr(self, name)[:] = learnt[name.lstrip("_")]
 
     def take_in(self, survey: Survey) -> None:
         """Add what one job has shown to the evidence, whose older part fades."""

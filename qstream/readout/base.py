@@ -5,7 +5,7 @@ The sender's `States` hold the prepared values. A `Reader` never gets them: it i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -103,7 +103,7 @@ class Answer:
     outcomes: Outcomes  # shape (entries, shots): values in the context that was measured
     read_in: Contexts | None = None
 
-    def part(self, entries: slice) -> "Answer":
+    def part(self, entries: NDArray[np.bool_] | slice) -> "Answer":
         """Only these entries."""
         read_in = None if self.read_in is None else self.read_in[entries]
         return Answer(self.states[entries], self.patch[entries], self.outcomes[entries], read_in)
@@ -229,6 +229,21 @@ class Readout(ABC):
         return self.reader(
             Briefing(qubits, first_frame, lengths, counts, len(states.value), context, code, span_frames, told)
         )
+
+    def learnt(self) -> dict[str, NDArray[Any]]:
+        """What its readers are told of the chip, as arrays with a row per patch. They are never changed."""
+        return {}
+
+    def recall(self, learnt: Mapping[str, NDArray[Any]]) -> None:  # noqa: B027
+        """Go on from what was `learnt`."""
+
+    @classmethod
+    def from_learnt(cls, learnt: Mapping[str, NDArray[Any]]) -> "Readout":
+        """One that serves only readers, which then decode as they did when this had been `learnt`. It needs no chip."""
+        readout = cls.__new__(cls)
+        readout.shots = 1
+        readout.recall(learnt)
+        return readout
 
     def expect(self, outline: Outline) -> None:  # noqa: B027
         """On the client: the group with this `outline` now waits for its first round."""

@@ -6,6 +6,8 @@ from qstream.readout.blind import BlindReadout
 from qstream.readout.coded import CodedReadout
 from qstream.readout.vote import VoteReadout
 
+READOUTS = {kind.name: kind for kind in (CodedReadout, VoteReadout, BlindReadout)}
+
 
 def open_readout(name: str, backend: Backend, shots: int | None = None) -> Readout:
     """A run's readout.

@@ -7,7 +7,17 @@ from typing import Any
 
 from qstream.legacy import folders as earlier
 from qstream.storage.damage import Damaged, cause_of, damaged_part
-from qstream.storage.files import JOBS, JOURNAL, MANIFEST, SNAPSHOT, SUMMARY, digest_of, file_digest, read_json
+from qstream.storage.files import (
+    JOBS,
+    JOURNAL,
+    MANIFEST,
+    SNAPSHOT,
+    SUMMARY,
+    digest_of,
+    file_digest,
+    read_json,
+    read_record_file,
+)
 from qstream.storage.job_log import JobLog, exported_jobs
 from qstream.storage.journal import Journal
 from qstream.storage.reading import StoredFolder
@@ -59,6 +69,9 @@ def faults(stored: StoredFolder, journal: Journal | None, most_parts: int | None
             yield damage
     for name, digest in stored.description.get("files", {}).items():
         yield from _caught(_check_file, stored.path, name, digest)
+    with suppress(Damaged):  # Any damage to the table itself has been named.
+        for name in _record_files(stored) if most_parts is None else ():
+            yield from _caught(read_record_file, stored.path, name)
     if journal:
         yield from _caught(_check_jobs_known, stored.path, journal)
     if checkpoint and "summary" in checkpoint and stored.sealed:
@@ -92,6 +105,11 @@ def _compare(table: StoredTable, recorded: Extent) -> None:
     lost = table.count if recorded.part >= table.count else found.part
     cause = f"the journal has recorded {recorded.rows:,} rows, and the parts hold {found.rows:,}"
     raise damaged_part(table.path(lost), f"it is {'missing' if lost == table.count else 'too short'}: {cause}")
+
+
+def _record_files(stored: StoredFolder) -> list[str]:
+    parts = stored.table("jobs").parts(0, ["calibration", "circuits"]) if stored.sealed else ()
+    return sorted({name for rows, _ in parts for column in rows.columns for name in column.unique().to_pylist()})
 
 
 def _check_file(folder: Path, name: str, digest: str) -> None:

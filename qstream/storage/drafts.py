@@ -1,5 +1,6 @@
 """Rows that are encoded as one Parquet row group. Any process can make a draft, and storing it only copies bytes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -29,14 +30,23 @@ class Draft:
         return table_in(MAGIC + self.data + self.frame.footer(self.rows, [self.listing.at(len(MAGIC))]))
 
 
-def drafted(table: pa.Table) -> Draft:
-    """Encode the rows of `table` as Parquet. The function is pure, so that a Dask worker can do the work."""
+def drafted(table: pa.Table, counting: Sequence[str] = (), scattered: Sequence[str] = ()) -> Draft:
+    """Encode rows as Parquet. The function is pure, so that a Dask worker can do the work.
+
+    Args:
+        table: The rows.
+        counting: Columns of whole numbers that mostly count upwards. They are stored as differences.
+        scattered: Columns for which a dictionary of their values would only cost time.
+    """
+    others = [name for name in table.column_names if name not in (*counting, *scattered)]
     sink = pa.BufferOutputStream()
     pq.write_table(
         table.replace_schema_metadata(),
         sink,
         row_group_size=max(len(table), 1),
         compression="zstd",
+        use_dictionary=others if counting or scattered else True,
+        column_encoding=dict.fromkeys(counting, "DELTA_BINARY_PACKED") or None,
         write_statistics=False,
         write_page_checksum=True,
     )

@@ -12,6 +12,7 @@ from qstream.storage.damage import Damaged, cause_of
 
 DESCRIPTION, MANIFEST, SUMMARY, SNAPSHOT = "settings.json", "manifest.json", "summary.json", "snapshot.json"
 JOURNAL, JOBS, GEOMETRY, LOCK, SET_ASIDE = "journal.sqlite", "jobs.json", "geometry.parquet", ".lock", "set-aside"
+RECORD, LEARNT = "record", "learnt.npz"
 
 
 def part_name(number: int) -> str:
@@ -20,6 +21,22 @@ def part_name(number: int) -> str:
 
 def draft_name(number: int) -> str:
     return f".draft-{number:08d}"  # Parquet readers pass over names that start with a dot.
+
+
+def record_file_name(title: str, digest: str, suffix: str) -> str:
+    """The path inside a folder of one of its record's files, which is named by its `title`, `digest` and `suffix`."""
+    return f"{RECORD}/{title}-{digest[:16]}.{suffix}"
+
+
+def read_record_file(folder: Path, name: str) -> bytes:
+    """The content of the file with this `name` in the record of a `folder`, after its digest has been checked."""
+    try:
+        content = (folder / RECORD / Path(name).name).read_bytes()
+    except OSError as error:
+        raise Damaged(folder, name, cause_of(error), "Restore it from a copy") from error
+    if f"-{hashlib.sha256(content).hexdigest()[:16]}." not in name:
+        raise Damaged(folder, name, "its content does not match the checksum in its name", "Restore it from a copy")
+    return content
 
 
 def digest_of(value: Any) -> str:

@@ -31,7 +31,7 @@ from qstream.version import __version__
 _LIBRARIES = ("distributed", "numba", "numpy", "pyarrow", "qiskit", "qiskit-ibm-runtime", "stim", "streamz")
 _PARTS_READ_AT_THE_START = 32  # of each table. The others are read before the run is called finished.
 _LONG_CHECK_BYTES = 2e9
-_NAMES = {"run": "a run", "archive": "an archive"}
+_NAMES = {"run": "a run", "archive": "an archive", "probe": "a probe"}
 
 
 class RunFolder:
@@ -39,7 +39,7 @@ class RunFolder:
 
     Args:
         path: It need not exist. Opening raises `Damaged` unless all that is there can be accounted for.
-        kind: "run" or "archive".
+        kind: "run", "archive" or "probe".
     """
 
     def __init__(self, path: Path, kind: str = "run") -> None:

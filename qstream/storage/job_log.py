@@ -86,6 +86,10 @@ class JobLog:
             for record in (JobRecord(*row[1:]) for row in page):
                 yield replace(record, overran=bool(record.overran))
 
+    def job(self, tag: str) -> JobRecord:
+        """The record with this `tag`."""
+        return next(self.jobs(self._journal.query("SELECT rowid FROM jobs WHERE tag = ?", [tag])[0][0] - 1))
+
     def unfinished_jobs(self) -> list[tuple[bytes, bytes | None]]:
         """The plan of each job that unstored groups rely on, with its outcomes if they were collected."""
         return self._journal.query(

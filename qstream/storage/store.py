@@ -69,6 +69,10 @@ class Store:
         cursor = groups[-1].cursor if groups else self._cursor
         self._record(totals, self._commits.add(commit.tables), cursor, commit.classifier_state)
 
+    def add_rows(self, tables: dict[str, Any]) -> None:
+        """Store rows that belong to no group, by the names of their `tables`."""
+        self.commit(Commit([], tables, []), {})
+
     def tidy(self) -> None:
         """Pack the last parts, once nothing more is to come."""
         if self._commits.checkpoint and not self._commits.finished:

@@ -1,5 +1,6 @@
 """The two tables of a run folder: a row for each event, and a row for each frame with its states."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,8 @@ def event_rows(events: EventBatch, lengths: NDArray[np.int64], scores: dict[str,
     return pa.Table.from_arrays([columns[name] for name in names], names)
 
 
-def state_draft(version: int, rows: pa.Table) -> Draft:
-    """On a worker: the `rows` of the `states` table, encoded as a folder of this format `version` has them."""
+def state_draft(version: int, unknown: Sequence[str], rows: pa.Table) -> Draft:
+    """On a worker: the `rows` of the `states` table in this format `version`, with nulls in the `unknown` columns."""
+    for name in unknown:
+        rows = rows.set_column(rows.column_names.index(name), name, pa.nulls(len(rows), rows[name].type))
     return drafted(rows.select(schemas(version)["states"].names))

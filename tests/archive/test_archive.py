@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import qstream
 from qstream.archive import keys
-from qstream.archive.source import stored_groups
 from qstream.pipeline.inputs import open_input
 from qstream.settings import Settings
 from tests.harness import call, random_events, rows, start, summary, until
@@ -86,7 +85,7 @@ def test_shards_are_even_and_hold_each_event_once_also_when_resumed(made, shards
     ids = []
     for shard in range(1, shards + 1):
         feed, _ = open_input(made[0], Settings(shard=f"{shard}/{shards}"), named={})
-        whole, rest = ([n for g in stored_groups(feed, at) for n in g.contents.events.event_id] for at in (0, skipped))
+        whole, rest = ([n for g in feed.groups(at) for n in g.contents.events.event_id] for at in (0, skipped))
         assert abs(len(whole) - EVENTS / shards) < 1 and len(whole) == feed.total and rest == whole[skipped:]
         ids += whole
     assert ids == list(range(EVENTS))

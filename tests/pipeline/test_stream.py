@@ -89,8 +89,8 @@ def test_the_stored_measurements_add_up_to_the_summary(run, readout, most_copies
 def test_corrupted_measurements_give_corrupt_events_and_never_wrong_ones(run, monkeypatch):
     honest = SimulatedRunner._run
 
-    async def spoilt(self, order):
-        returned, workers = await honest(self, order), self._context.workers
+    async def spoilt(self, *job):
+        returned, workers = await honest(self, *job), self._context.workers
         answer = await workers.fetch(returned.answers)
         flips = np.isin(answer.states, range(700, 704))[:, None] * np.uint16(0b10000000)
         return replace(returned, answers=workers.send(replace(answer, outcomes=answer.outcomes ^ flips)))
@@ -110,10 +110,10 @@ def test_a_stalled_backend_stops_the_reading(run, monkeypatch):
     honest, free, stop = SimulatedRunner._run, threading.Event(), threading.Event()
     paused = []
 
-    async def stalled(self, job):
+    async def stalled(self, *job):
         while not free.is_set():
             await asyncio.sleep(0.02)
-        return await honest(self, job)
+        return await honest(self, *job)
 
     def watch(snapshot):
         if "the feed is paused" in snapshot["waiting_for"] and not free.is_set():

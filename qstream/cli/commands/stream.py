@@ -1,4 +1,4 @@
-"""`qstream run`, `qstream replay` and `qstream encode`."""
+"""The commands that run a stream: `run`, `replay`, `encode` and `decode`."""
 
 import json
 import logging
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import qstream
-from qstream.api.options import EncodeOptions, ReplayOptions, RunOptions
+from qstream.api.options import DecodeOptions, EncodeOptions, ReplayOptions, RunOptions
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console, printable
 from qstream.cli.flags import PATHS, AddCommand, Exit
@@ -21,6 +21,7 @@ from qstream.settings import Settings
 from qstream.snapshot import Snapshot, summary_of
 
 log = logging.getLogger("qstream")
+_TAKEN = {"encode": {*EncodeOptions.__annotations__}, "decode": {"classifier", *DecodeOptions.__annotations__}}
 
 
 def register(command: AddCommand) -> None:
@@ -33,8 +34,13 @@ def register(command: AddCommand) -> None:
     parser.add_argument("paths", **PATHS)
 
     usage = "PATH... --out DIR [flags]"
-    parser = command(encode, "write events as an archive of states", usage, EncodeOptions.__annotations__)
+    parser = command(encode, "write events as an archive of states", usage, _TAKEN["encode"])
     parser.add_argument("paths", **PATHS)
+
+    parser = command(decode, "decode a run's recorded shots again; measures nothing", "RUN [flags]", _TAKEN["decode"])
+    parser.add_argument("run", metavar="RUN", help="a run that keeps a record")
+    text = "leave out the shots of this patch; repeatable"
+    parser.add_argument("--without-patch", type=int, action="append", default=[], metavar="N", help=text)
 
 
 def run(arguments: Namespace, console: Console) -> Exit:
@@ -49,10 +55,14 @@ def encode(arguments: Namespace, console: Console) -> Exit:
     return _stream("encode", arguments.paths, arguments, console)
 
 
-def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> Exit:
+def decode(arguments: Namespace, console: Console) -> Exit:
+    return _stream("decode", arguments.run, arguments, console, without_patch=arguments.without_patch)
+
+
+def _stream(call: str, source: Any, arguments: Namespace, console: Console, **own: Any) -> Exit:
     settings = {"dashboard": True} | gather_settings(arguments)
-    if call == "encode":  # One config file may serve both an archive and its replays.
-        settings = {name: value for name, value in settings.items() if name in EncodeOptions.__annotations__}
+    if call in ("encode", "decode"):  # One config file may serve these and a replay.
+        settings = {name: value for name, value in settings.items() if name in _TAKEN[call]}
     checked = Settings.of(settings)
     checked.check_together()
     published = settings.get("publish") == "-"
@@ -64,7 +74,7 @@ def _stream(call: str, source: Any, arguments: Namespace, console: Console) -> E
 
     try:
         with quick_start(checked):
-            summary = getattr(qstream, call)(source, on_snapshot=show, **settings)
+            summary = getattr(qstream, call)(source, on_snapshot=show, **own, **settings)
     except KeyboardInterrupt:
         if console.last:
             _print_summary(summary_of(console.last), arguments, published)

@@ -1,5 +1,7 @@
 """The blind readout of a run: it hands out readers, and learns how noisy each patch is."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from qstream.quantum.backend import Backend
@@ -32,6 +34,12 @@ class BlindReadout(Readout):
 
     def reader(self, briefing: Briefing) -> BlindReader:
         return BlindReader(briefing)
+
+    def learnt(self) -> dict[str, Kinds]:
+        return {"kinds": self.kinds}
+
+    def recall(self, learnt: Mapping[str, Kinds]) -> None:
+        self.kinds = learnt["kinds"]
 
     def learn(self, evidence: Kinds, backend: Backend) -> None:
         assert isinstance(backend, TiledBackend)

@@ -1,6 +1,7 @@
 """Adds parity states, learns each patch's faults from blocks that passed, and chooses shots and rate."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,6 +103,15 @@ class CodedReadout(Readout):
         self._tariff = tariff
         self._plan()
         self.shots = self._given_shots or self._shots_for_waiting()
+
+    def learnt(self) -> dict[str, NDArray[Any]]:
+        margin = np.full(len(self._retired), self._margin)
+        return vars(self.faults) | {"retired": self._retired, "margin": margin}
+
+    def recall(self, learnt: Mapping[str, NDArray[Any]]) -> None:
+        self.faults, self._retired = PatchFaults(learnt["calibrated"], learnt["counts"]), learnt["retired"]
+        self._margin = float(learnt["margin"].max())
+        self._assess()
 
     def shots_for(self, data: int, tariff: Tariff) -> int:
         """The shots that it would choose for blocks of `data` states at these prices."""
