@@ -31,9 +31,8 @@ def single_events(now: Version, scratch: Path, large: int, turns: int) -> None:
         ids = index["event_id"].to_numpy()[index["frame_count"].to_numpy() == frames]
         chosen = np.random.default_rng(0).choice(ids, 5 * turns, replace=False)
         copies = [now.watch("replay", archives[SMALL], "--event", key, "--seed", key).totals["shots"] for key in chosen]
-        print(
-            f"  in {frames} frame(s), as {len(ids) / SMALL:.0%} are: median {np.median(copies):,.0f} copies, most {max(copies):,}"
-        )
+        share, median = len(ids) / SMALL, np.median(copies)
+        print(f"  in {frames} frame(s), as {share:.0%} are: median {median:,.0f} copies, most {max(copies):,}")
     runs = [
         [now.watch("replay", path, "--event", SMALL - 1, sample=True) for path in archives.values()]
         for _ in range(turns)

@@ -32,10 +32,10 @@ from qstream.record.reading import Record
 from qstream.settings import Settings
 from qstream.storage.reading import StoredFolder
 
-# These are all the columns that are read. None of them holds a prepared value or a decoded hit.
+# These columns are read, and the basis of each shot. None of them holds a prepared value or a decoded hit.
 _EVENT_COLUMNS = ("source", "event_id", "status", "reason", "label", "source_id", "payload_bits")
 _STATE_COLUMNS = ("context", "parity_context", "code")
-_SHOT_COLUMNS = ("patch", "bits", "state", "read_in")
+_SHOT_COLUMNS = ("patch", "bits", "state")
 _OF_THE_MACHINE = ("backend", "simulated", "readout", "hold_us", "decoupling")
 _OF_THE_MODEL = ("classifier", "model", "learning")
 _JOBS_HELD = 6
@@ -147,9 +147,9 @@ class RecordFeed(StoredFeed):
         return replace(answer, patch=patches).part(~np.isin(answer.patch, self._left_out))
 
     def _job_answers(self, number: int) -> tuple[Any, Answer]:
-        job, states, bits = self._record.job(number, _SHOT_COLUMNS)
-        read_in = None if self._readout.knows_contexts else job.read_in
-        return job, Answer(states, job.patch, outcomes_of(job, bits), read_in)
+        basis = "context" if self._readout.knows_contexts else "read_in"
+        job, states, bits = self._record.job(number, (*_SHOT_COLUMNS, basis))
+        return job, Answer(states, job.patch, outcomes_of(job, bits), job.read_in)
 
 
 def _as_sent(events: EventBatch) -> EventBatch:

@@ -76,7 +76,8 @@ def shot_rows(
     groups, rounds, sizes = np.array(requests).T
     by_entry = {"job": np.full(len(row), number), "row": row, "patch": job.patch, "state": answer.states}
     by_entry |= {"group": np.repeat(groups, sizes), "round": np.repeat(rounds, sizes)}
-    by_entry |= {"context": job.context, "prepared": job.value, "read_in": job.measured_in}
+    by_entry |= {"context": job.context, "prepared": job.value}
+    by_entry |= {} if job.read_in is None else {"read_in": job.read_in}
     drafts = list(_drafts(by_entry, readings_of(job, answer.outcomes), right, checked))
     first_row: Any = {name: getattr(job, name)[firsts] for name in ("context", "value", "patch")}
     return drafts, patches, replace(job, **first_row, read_in=None)
@@ -94,10 +95,15 @@ def _drafts(
         some = slice(start, start + step)
         values = {name: np.repeat(column[some], shots) for name, column in by_entry.items()}
         values |= {"shot": np.tile(np.arange(shots), len(readings[some])), "bits": readings[some].ravel()}
-        columns = {name: number_array(column) for name, column in values.items()}
+        columns = {"read_in": pa.nulls(len(values["bits"]), _NUMBER)}
+        columns |= {name: number_array(column) for name, column in values.items()}
         columns["right"] = number_array(right[some].ravel().view(np.uint8), np.repeat(~checked[some], shots))
         table = pa.Table.from_arrays([columns[field.name].cast(field.type) for field in SHOTS], schema=SHOTS)
-        yield drafted(table, counting=("row", "state"), scattered=("bits", "context", "prepared", "read_in"))
+        yield drafted(
+            table,
+            counting=("job", "row", "shot", "group", "state", "round"),
+            scattered=("bits", "context", "prepared", "read_in"),
+        )
 
 
 def job_of(facts: dict[str, Any], shots: pa.Table) -> tuple[Job, NDArray[np.int32], NDArray[np.uint16]]:
@@ -117,7 +123,8 @@ def job_of(facts: dict[str, Any], shots: pa.Table) -> tuple[Job, NDArray[np.int3
 
     patches = {each["patch"]: Patch(tuple(each["qubits"]), tuple(each["parents"])) for each in facts["patches"]}
     layout = write_layout(facts["chip"], patches, Experiment(facts["kind"], facts["hold_us"], facts["decoupling"]))
-    entries = map(by_entry, ("context", "prepared", "patch", "read_in"))
+    blind = "read_in" in shots.column_names and not shots["read_in"].null_count
+    entries = *map(by_entry, ("context", "prepared", "patch")), by_entry("read_in") if blind else None
     job = Job(facts["tag"], facts["shots"], facts["seed"], layout, *entries)
     return job, by_entry("state"), numbers_of(shots["bits"]).reshape(-1, facts["shots"])
 
