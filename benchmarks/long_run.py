@@ -1,4 +1,4 @@
-"""What a slow feed writes, and the memory of a long run: python benchmarks/long_run.py [--events N]"""
+"""The latency of a slow feed, and the memory of a long run: python benchmarks/long_run.py [--against COMMIT]"""
 
 import argparse
 import tempfile
@@ -7,26 +7,24 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from processes import watch
+from processes import Code, versions
 
 SENSORS = 3  # few, so that a million events take minutes
 STEPS = 5
 
 
-def slow_feed(scratch: Path) -> None:
-    run = watch(scratch, "run", "--selection=paper", "--rate=100", "--events=3000", "--no-dashboard")
-    files = [path for path in run.out.rglob("*") if path.is_file()]
+def slow_feed(code: Code) -> None:
+    run = code.watch("run", "--selection=paper", "--rate=100", "--events=3000", "--no-dashboard", sample=True)
     print(
-        f"100 events/s for {run.totals['elapsed_s']:.0f} s: {run.written_mb:.1f} MB written, for "
-        f"{sum(path.stat().st_size for path in files) / 1e6:.1f} MB in {len(files)} files; latency "
-        f"{run.snapshot['latency_median_s']:.1f} s median, {run.snapshot['latency_p99_s']:.1f} s 99th percentile; "
-        f"first result {run.first_result_s:.1f} s after the command; "
-        f"{1000 * run.totals['qpu_seconds'] / run.events:.0f} QPU ms an event",
+        f"100 events/s for {run.totals['elapsed_s']:.0f} s: {run.written_mb:.1f} MB written, for a folder of "
+        f"{run.folder_mb:.1f} MB; latency {run.snapshot['latency_median_s']:.1f} s median, "
+        f"{run.snapshot['latency_p99_s']:.1f} s 99th percentile; "
+        f"{1000 * run.totals['qpu_seconds'] / run.events:.0f} QPU ms per event",
         flush=True,
     )
 
 
-def long_replay(scratch: Path, events: int) -> None:
+def write_small_events(path: Path, events: int) -> None:
     chance, hits = np.random.default_rng(0), events * SENSORS
     columns = {
         "event_id": np.arange(hits) // SENSORS,
@@ -35,22 +33,31 @@ def long_replay(scratch: Path, events: int) -> None:
         "time": chance.uniform(0, 500, hits),
         "label": np.repeat(chance.choice(["track", "cascade"], events), SENSORS),
     }
-    pq.write_table(pa.table(columns), scratch / "long.parquet", row_group_size=100_000)
-    run = watch(scratch, "replay", scratch / "long.parquet", "--no-dashboard")
+    pq.write_table(pa.table(columns), path, row_group_size=100_000)
+
+
+def long_replay(code: Code, path: Path) -> None:
+    run = code.watch("replay", path, "--no-dashboard", sample=True)
     print(f"{run.events:,} events of {SENSORS} sensors in {run.totals['elapsed_s']:.0f} s. Peak resident memory:")
     stored, client, workers = np.array(run.memory).T
     for step in range(STEPS):
-        during = (stored > events * step / STEPS) & (stored <= events * (step + 1) / STEPS)
+        during = (stored > run.events * step / STEPS) & (stored <= run.events * (step + 1) / STEPS)
         print(
-            f"  up to {events * (step + 1) // STEPS:>9,} events: "
-            f"client {client[during].max(initial=0):.0f} MB, workers {workers[during].max(initial=0):.0f} MB"
+            f"  up to {run.events * (step + 1) // STEPS:>9,} events: "
+            f"client {client[during].max(initial=0):.0f} MB, workers {workers[during].max(initial=0):.0f} MB",
+            flush=True,
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", metavar="COMMIT", help="also run this commit")
     parser.add_argument("--events", type=int, default=1_000_000)
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        watch(Path(folder), "run", "--selection=paper", "--events=300", "--no-dashboard")  # compiles what is not cached
-        slow_feed(Path(folder))
-        long_replay(Path(folder), parser.parse_args().events)
+        write_small_events(small := Path(folder, "small.parquet"), arguments.events)
+        for version in versions(Path(folder), arguments.against):
+            print(f"== {version.name}")
+            version.watch("replay", small, "--events=3000", "--no-dashboard")  # compiling takes memory of its own
+            slow_feed(version)
+            long_replay(version, small)

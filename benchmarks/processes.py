@@ -2,10 +2,13 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,18 +17,19 @@ from typing import Any
 import psutil
 
 ROOT = Path(__file__).parents[1]
+QSTREAM = ("-m", "qstream")
 
 
 @dataclass
 class Watched:
     """The client is the command's own process, with Dask's scheduler in it."""
 
-    out: Path
     snapshot: dict[str, Any] = field(default_factory=dict)
+    wall_s: float = 0.0  # from the command to its exit
     client_cpu_s: float = 0.0
     workers_cpu_s: float = 0.0
     written_mb: float = 0.0  # by the client, to disk
-    first_result_s: float | None = None
+    folder_mb: float = 0.0
     memory: list[tuple[int, float, float]] = field(default_factory=list)  # stored events, client MB, workers' MB
 
     @property
@@ -36,37 +40,61 @@ class Watched:
     def events(self) -> int:
         return self.totals["events"]["ok"]
 
-    @property
-    def hz(self) -> float:
-        return self.events / self.totals["elapsed_s"]
+
+@dataclass(frozen=True)
+class Code:
+    """A version of qstream, with a cache of its own that is empty at first."""
+
+    name: str
+    folder: Path
+    scratch: Path
+
+    def watch(self, *arguments: object, program: Sequence[object] = QSTREAM, sample: bool = False) -> Watched:
+        """Run the `program` with these `arguments` and an `--out`. With `sample`, its memory is followed too."""
+        run, out, cache = Watched(), Path(tempfile.mkdtemp(dir=self.scratch)), str(self.scratch / "cache")
+        command = [sys.executable, "-P", *map(str, [*program, *arguments, "--out", out])]
+        env = os.environ | {"PYTHONPATH": str(self.folder), "QSTREAM_CACHE": cache, "NUMBA_CACHE_DIR": cache}
+        env.pop("PYTHONDONTWRITEBYTECODE", None)
+        with tempfile.TemporaryFile("w+") as log:
+            began, ended = time.monotonic(), threading.Event()
+            process = psutil.Popen(command, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            if sample:
+                threading.Thread(target=_sample, args=(process, out, run, ended), daemon=True).start()
+            os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # not yet reaped, so its counts can be read
+            ended.set()
+            run.wall_s, times = time.monotonic() - began, process.cpu_times()
+            run.client_cpu_s, run.workers_cpu_s = sum(times[:2]), sum(times[2:4])
+            if process.wait():
+                log.seek(0)
+                raise SystemExit(f"{' '.join(command)} ended with {process.returncode}:\n{log.read()}")
+        run.snapshot = json.loads((out / "snapshot.json").read_text())["snapshot"]
+        run.folder_mb = sum(path.stat().st_size for path in out.rglob("*") if path.is_file()) / 1e6
+        shutil.rmtree(out)
+        return run
 
 
-def export(commit: str, folder: Path) -> Path:
-    """Where the package of that commit can be imported from."""
-    folder.mkdir()
-    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], check=True, stdout=subprocess.PIPE).stdout
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return folder / "src" if (folder / "src").is_dir() else folder
+def versions(scratch: Path, against: str | None = None) -> list[Code]:
+    """This checkout, and then the commit `against` if one is named."""
+    codes = [Code("now", ROOT, Path(tempfile.mkdtemp(dir=scratch)))]
+    if against:
+        folder = Path(tempfile.mkdtemp(dir=scratch))
+        archive = subprocess.run(["git", "-C", ROOT, "archive", against], check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        codes.append(Code(against, folder / "src" if (folder / "src").is_dir() else folder, folder))
+    return codes
 
 
-def watch(scratch: Path, *arguments: object, code: Path = ROOT, stdin: Any = subprocess.DEVNULL) -> Watched:
-    run, began = Watched(Path(tempfile.mkdtemp(dir=scratch))), time.monotonic()
-    command = [sys.executable, "-P", "-m", "qstream", *map(str, arguments), "--out", str(run.out)]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process, workers = psutil.Popen(command, env=os.environ | {"PYTHONPATH": str(code)}, stdin=stdin, **quiet), {}
-    while process.status() != psutil.STATUS_ZOMBIE:  # not yet reaped, so that its last counts can be read
+def simulated(target: Path | str, events: int, *flags: str) -> Path | str:
+    """Write so many simulated `events` to the `target`, and return it."""
+    command = [sys.executable, *QSTREAM, "simulate", f"--events={events}", *flags, f"--out={target}"]
+    subprocess.run(command, check=True, cwd=ROOT, capture_output=True)
+    return target
+
+
+def _sample(process: psutil.Process, out: Path, run: Watched, ended: threading.Event) -> None:
+    while not ended.wait(0.25):
         with suppress(psutil.Error, OSError):
-            children = process.children()
-            workers |= {child.pid: sum(child.cpu_times()[:2]) for child in children}
-            stored = sum(json.loads((run.out / "summary.json").read_bytes())["events"].values())
-            sizes = [member.memory_info().rss / 1e6 for member in [process, *children]]
+            stored = sum(json.loads((out / "summary.json").read_bytes())["events"].values())
+            sizes = [member.memory_info().rss / 1e6 for member in [process, *process.children()]]
             run.memory.append((stored, sizes[0], sum(sizes[1:])))
             run.written_mb = process.io_counters().write_bytes / 1e6
-        if run.first_result_s is None and any(part.stat().st_size > 6000 for part in run.out.glob("states/part-*")):
-            run.first_result_s = time.monotonic() - began
-        time.sleep(0.25)
-    run.client_cpu_s, run.workers_cpu_s = sum(process.cpu_times()[:2]), sum(workers.values())
-    if process.wait():
-        raise SystemExit(f"{' '.join(command)} ended with {process.returncode}")
-    run.snapshot = json.loads((run.out / "snapshot.json").read_text())["snapshot"]
-    return run
