@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from processes import Code, versions
+from processes import Version, versions
 
 SENSORS = 3  # few, so that a million events take minutes
 STEPS = 5
 
 
-def slow_feed(code: Code) -> None:
-    run = code.watch("run", "--selection=paper", "--rate=100", "--events=3000", "--no-dashboard", sample=True)
+def slow_feed(version: Version) -> None:
+    run = version.watch("run", "--selection=paper", "--rate=100", "--events=3000", "--no-dashboard", sample=True)
     print(
         f"100 events/s for {run.totals['elapsed_s']:.0f} s: {run.written_mb:.1f} MB written, for a folder of "
         f"{run.folder_mb:.1f} MB; latency {run.snapshot['latency_median_s']:.1f} s median, "
@@ -36,8 +36,8 @@ def write_small_events(path: Path, events: int) -> None:
     pq.write_table(pa.table(columns), path, row_group_size=100_000)
 
 
-def long_replay(code: Code, path: Path) -> None:
-    run = code.watch("replay", path, "--no-dashboard", sample=True)
+def long_replay(version: Version, path: Path) -> None:
+    run = version.watch("replay", path, "--no-dashboard", sample=True)
     print(f"{run.events:,} events of {SENSORS} sensors in {run.totals['elapsed_s']:.0f} s. Peak resident memory:")
     stored, client, workers = np.array(run.memory).T
     for step in range(STEPS):

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
-from processes import QSTREAM, ROOT, Code, Watched, simulated, versions
+from processes import QSTREAM, ROOT, Version, Watched, simulated, versions
 
 PARTS = ("parquet", "python", "kafka")
 PYTHON_FEED = """
@@ -22,9 +22,10 @@ qstream.run(iter(tables), events=int(events), out=out)
 
 
 class Bench:
-    def __init__(self, codes: list[Code], turns: int) -> None:
-        self._codes, self._turns = codes, turns
-        print(f"{'':44}" + "".join(f"{code.name:>10}" for code in codes) + f"{'ratio':>10}" * (len(codes) > 1))
+    def __init__(self, compared: list[Version], turns: int) -> None:
+        self._compared, self._turns = compared, turns
+        names = [version.name for version in compared] + ["ratio"] * (len(compared) > 1)
+        print(" " * 44 + "".join(f"{name:>10}" for name in names))
 
     def starts(self, ten: object) -> None:
         for title, turns in (("A first start, with nothing compiled", 1), ("A later start", 2 * self._turns)):
@@ -49,7 +50,7 @@ class Bench:
         self._row("CPU µs per event, in all processes", per_event(_cpu_s))
 
     def _take_turns(self, turns: int, *call: object, program: tuple[str, ...] = QSTREAM) -> list[tuple[Watched, ...]]:
-        return list(zip(*([code.watch(*call, program=program) for code in self._codes] for _ in range(turns))))
+        return list(zip(*([version.watch(*call, program=program) for version in self._compared] for _ in range(turns))))
 
     def _row(self, name: str, values: list[float], digits: int = 0) -> None:
         ratio = f"{values[0] / values[1]:10.2f}" if len(values) > 1 else ""

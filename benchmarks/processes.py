@@ -42,7 +42,7 @@ class Watched:
 
 
 @dataclass(frozen=True)
-class Code:
+class Version:
     """A version of qstream, with a cache of its own that is empty at first."""
 
     name: str
@@ -73,15 +73,15 @@ class Code:
         return run
 
 
-def versions(scratch: Path, against: str | None = None) -> list[Code]:
+def versions(scratch: Path, against: str | None = None) -> list[Version]:
     """This checkout, and then the commit `against` if one is named."""
-    codes = [Code("now", ROOT, Path(tempfile.mkdtemp(dir=scratch)))]
+    found = [Version("now", ROOT, Path(tempfile.mkdtemp(dir=scratch)))]
     if against:
         folder = Path(tempfile.mkdtemp(dir=scratch))
         archive = subprocess.run(["git", "-C", ROOT, "archive", against], check=True, stdout=subprocess.PIPE).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        codes.append(Code(against, folder / "src" if (folder / "src").is_dir() else folder, folder))
-    return codes
+        found.append(Version(against, folder / "src" if (folder / "src").is_dir() else folder, folder))
+    return found
 
 
 def simulated(target: Path | str, events: int, *flags: str) -> Path | str:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
-from processes import ROOT, Code
+from processes import ROOT, Version
 from shared_folder import SHARED
 
 from qstream.quantum.backend import Tariff
@@ -141,14 +141,15 @@ def replays():
         subprocess.run([sys.executable, "-m", "qstream", *simulate], check=True, cwd=ROOT, stdout=subprocess.DEVNULL)
         small = ["--events=600", "--backend=sim:fake_torino"], ["--events=600", "--backend=sim:fake_cairo"]
         for flags in *small, [], ["--readout=vote"], ["--backend=sim:no-idle"]:
-            run = Code("now", ROOT, Path(folder)).watch("replay", events, "--no-dashboard", *flags)
+            run = Version("now", ROOT, Path(folder)).watch("replay", events, "--no-dashboard", *flags)
             totals = run.totals
             print(
                 f"{' '.join(flags) or 'no flags'}: {run.events} ok, {totals['events'].get('corrupt', 0)} corrupt; "
                 f"{totals['shots'] / totals['states']:.3f} copies a state, "
                 f"{totals['shots'] / run.events:.1f} an event; "
                 f"{1e3 * totals['qpu_seconds'] / run.events:.2f} QPU ms an event in {totals['jobs']} jobs; "
-                f"{run.events / totals['elapsed_s']:.0f} events/s; CPU s: client {run.client_cpu_s:.1f}, workers {run.workers_cpu_s:.1f}",
+                f"{run.events / totals['elapsed_s']:.0f} events/s; "
+                f"CPU s: client {run.client_cpu_s:.1f}, workers {run.workers_cpu_s:.1f}",
                 flush=True,
             )
 
