@@ -10,7 +10,7 @@ from importlib import import_module
 from qstream.settings import Settings
 
 # What both the client and the workers load in every run.
-_SHARED_MODULES = ("qstream.cluster.worker", "qstream.api.streaming", "qstream.pipeline.warm_up")
+_SHARED_MODULES = ("qstream.cluster.worker", "qstream.api.streaming")
 _owns_process = False
 
 

@@ -212,6 +212,11 @@ class DaskTasks(Workers):
             if not result.done() or result.cancelled():
                 raise _LostError
             return result.result()
+        except QstreamError as error:
+            # Dask has repeated a lost argument's task by itself, and that has failed. `_restore` may know a way.
+            if getattr(error, "task", errand.key) != errand.key:
+                raise _LostError from error
+            raise
         finally:
             result.cancel()
             del self._errands[errand.key]
@@ -220,7 +225,11 @@ class DaskTasks(Workers):
 def _timed(key: bytes, call: Pickled, *given: Any) -> tuple[Any, float]:
     report_compiling(get_worker())
     start = thread_time()
-    return perform(call, *given), thread_time() - start
+    try:
+        return perform(call, *given), thread_time() - start
+    except QstreamError as error:
+        vars(error)["task"] = key.decode()
+        raise
 
 
 def _noted(key: bytes, call: Pickled, *given: Any) -> Any:

@@ -23,6 +23,7 @@ from qstream.payload import Layout
 from qstream.pipeline.identity import Call
 from qstream.pipeline.lifecycle import Lifecycle
 from qstream.pipeline.stages import Stages
+from qstream.pipeline.warm_up import warm_up_for
 from qstream.readout.scheme import Scheme
 from qstream.settings import Settings
 from qstream.snapshot import FORMAT_VERSION, Snapshot
@@ -78,7 +79,7 @@ class Attempt(AsyncExitStack):
     async def start_cluster(self) -> None:
         """It does not wait for the workers."""
         settings = self._settings
-        warm_up = "qstream.pipeline.warm_up", settings.qubits, settings.effort, settings.contexts
+        warm_up = warm_up_for(settings, self.call.inputs.get("feed") != "archive", self.folder.kind == "run")
         self._cluster = Cluster(settings, self._hooks.security, warm_up)
         self.push_async_callback(self._cluster.close)
         await self._cluster.start()

@@ -1,7 +1,7 @@
-"""Loads or compiles the kernels on a new local worker, while the client is still opening its backend."""
+"""Loads or compiles the kernels on a new local worker, while the client is still opening its input and its backend."""
 
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,21 +16,39 @@ from qstream.settings import Settings
 from qstream.write.payloads import to_bits
 
 
-def warm_up(place: int, qubits: int, effort: str, contexts: str) -> None:
+def warm_up_for(settings: Settings, encodes: bool, measures: bool) -> tuple[Any, ...]:
+    """The `warm_up` argument of a `Cluster`, for a call with these `settings` that `encodes` or `measures` states."""
+    used = {
+        "encoder": encodes,
+        "decoder": measures and (settings.readout or settings.usual_readout) == "coded",
+        "payload": True,
+        "classifier": measures and not settings.classifier,
+    }
+    facts = {name: getattr(settings, name) for name in ("qubits", "effort", "contexts", "payload")}
+    return __name__, [step for step, is_used in used.items() if is_used], facts
+
+
+def warm_up(place: int, steps: list[str], facts: dict[str, Any]) -> None:
     """Neighbouring workers start at different ends, so that on a first start each finds half of the work cached."""
-    hits = EventBatch.build("", [0], [1], [1], [1], [1], None, [1])
-
-    def encoder() -> None:
-        Scheme(qubits, "balanced" if effort == "best" else effort, contexts).encode(np.zeros(8, np.uint8), 0)
-
-    def payload() -> None:
-        layout = open_layout("compact", Geometry(np.eye(3)))
-        events, bits, lengths = to_bits(hits, layout, Settings())
-        layout.unpack(events.without_entries(), bits, lengths)
-
-    def features() -> None:
-        open_classifier().describe(merge_sensors(hits))
-
-    steps: list[Callable[[], None]] = [encoder, partial(compile_decoder, qubits), payload, features]
+    settings = Settings.of(facts)
     for step in steps[:: -1 if place % 2 else 1]:
-        step()
+        _STEPS[step](settings, EventBatch.build("", [0], [1], [1], [1], [1], None, [1]))
+
+
+def _encoder(settings: Settings, _: EventBatch) -> None:
+    effort = "balanced" if settings.effort == "best" else settings.effort
+    Scheme(settings.qubits, effort, settings.contexts).encode(np.zeros(8, np.uint8), 0)
+
+
+def _payload(settings: Settings, hits: EventBatch) -> None:
+    layout = open_layout(settings.payload, Geometry(np.eye(3)))
+    events, bits, lengths = to_bits(hits, layout, settings)
+    layout.unpack(events.without_entries(), bits, lengths)
+
+
+_STEPS: dict[str, Callable[[Settings, EventBatch], Any]] = {
+    "encoder": _encoder,
+    "decoder": lambda settings, _: compile_decoder(settings.qubits),
+    "payload": _payload,
+    "classifier": lambda _, hits: open_classifier().process(merge_sensors(hits)),
+}

@@ -1,14 +1,18 @@
 """How local workers start, and what a run loads."""
 
+import json
 import re
 import signal
 import threading
 from urllib.request import urlopen
 
 import psutil
+import pytest
 
 from qstream.cluster.processes import WorkerProcess, forked_workers
-from tests.harness import start, stored, until
+from qstream.pipeline.warm_up import warm_up, warm_up_for
+from qstream.settings import Settings
+from tests.harness import call, start, stored, until
 
 
 def test_the_command_forks_workers_that_end_with_it_and_dasks_dashboard_loads_when_visited(tmp_path):
@@ -34,3 +38,27 @@ def test_a_process_with_another_thread_is_never_forked():
     finally:
         done.set()
         worker.close()
+
+
+def test_a_warm_replay_loads_no_library_that_it_does_not_use_and_compiles_nothing(tmp_path):
+    call("simulate", "--events=10", "--out", tmp_path / "ten.parquet")
+    for out in "ab":
+        command = ("replay", tmp_path / "ten.parquet", "--workers=1", "--dashboard-port=0", "--out", tmp_path / out)
+        log = call(*command, env={"PYTHONPROFILEIMPORTTIME": "1"}).err
+    loaded = set(re.findall(r"^import time:.*\| +(\S+)$", log, re.MULTILINE))
+    unused = {"qiskit", "stim", "bokeh", "pandas.core", "awkward", "h5py", "uproot", "scipy.linalg", "scipy.special"}
+    assert "distributed" in loaded and not loaded & unused and "Compiling" not in log
+
+
+@pytest.mark.parametrize(
+    ("settings", "measures", "steps"),
+    [
+        (Settings(), True, ["encoder", "decoder", "payload", "classifier"]),
+        (Settings(payload="pulses"), False, ["encoder", "payload"]),
+        (Settings(readout="vote", classifier="mine:Model", payload="paper"), True, ["encoder", "payload"]),
+    ],
+)
+def test_a_worker_warms_up_only_what_the_call_uses(settings, measures, steps):
+    _, *arguments = json.loads(json.dumps(warm_up_for(settings, True, measures)))
+    assert arguments[0] == steps
+    warm_up(1, *arguments)  # on a worker, a failure would pass unseen
