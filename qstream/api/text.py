@@ -88,7 +88,7 @@ def html_table(rows: Rows) -> str:
 def _events(summary: Summary) -> str:
     events = summary["events"]
     if not any(events.values()):
-        return "none stored"
+        return "no events were stored"
     statuses = ", ".join(f"{count:,} {status}" for status, count in events.items() if count)
     return f"{sum(events.values()):,} in, {events.get('ok', 0):,} out ({statuses}), in {summary['elapsed_s']:.1f} s"
 

@@ -1,6 +1,5 @@
 """Several runs side by side, as a sweep over chips or readouts needs."""
 
-import json
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -29,7 +28,6 @@ class Reported(NamedTuple):
 
     path: Path
     settings: dict[str, Any]
-    inputs: Any
     snapshot: Snapshot
     results: Results
 
@@ -73,7 +71,7 @@ def comparison_of(runs: Sequence[Reported], request: Request) -> Section:
         "series": series,
         "request": request,
         "tables": {"Settings that differ": _differing_settings(runs), **_figures(runs)},
-        "same_input": len({json.dumps(run.inputs, sort_keys=True) for run in runs}) == 1,
+        "same_events": len({run.results.digest.digest() for run in runs}) == 1,
         "shared_settings": {
             name: value
             for name, value in runs[0].settings.items()

@@ -47,8 +47,7 @@ def write_report(run: Path | Sequence[Path], out: Path | None = None, request: R
     for folder, snapshot, results in zip(folders, snapshots, read_results(folders, request)):
         if (counted := sum(snapshot["totals"]["events"].values())) > results.rows:
             raise Damaged(folder.path, "events", f"it holds {results.rows:,} of the run's {counted:,} events")
-        inputs = folder.description.get("inputs")
-        runs.append(Reported(folder.path, _settings_of(folder), inputs, with_stored_aucs(snapshot, results), results))
+        runs.append(Reported(folder.path, _settings_of(folder), with_stored_aucs(snapshot, results), results))
     page = _page_of(runs[0], folders[0], request) if len(runs) == 1 else comparison_page(comparison_of(runs, request))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)

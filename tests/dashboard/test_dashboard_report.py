@@ -5,7 +5,7 @@ import pytest
 import qstream
 from qstream.dashboard.report import write_report
 from qstream.errors import InputError
-from tests.dashboard.snapshots import run_folder, running, starting
+from tests.dashboard.snapshots import event_rows, run_folder, running, starting
 
 
 @pytest.fixture
@@ -79,3 +79,14 @@ def test_what_a_comparison_cannot_show_is_refused(run, tmp_path):
         qstream.report([run, other, other / ".." / "run"])
     with pytest.raises(InputError, match="--event needs the report of one run"):
         qstream.report([run, other], event=1)
+
+
+@pytest.mark.parametrize(("seed", "sentence"), [(0, "All of them have scored"), (1, "have not all scored")])
+def test_a_comparison_says_whether_its_runs_hold_the_same_events(tmp_path, monkeypatch, seed, sentence):
+    monkeypatch.chdir(tmp_path)
+    runs = [
+        run_folder(tmp_path / "a", rows=event_rows(9), parts=2),
+        run_folder(tmp_path / "b", rows=event_rows(9, seed)),
+    ]
+    assert qstream.report(runs).resolve() == tmp_path / "comparison.html"
+    assert sentence in (tmp_path / "comparison.html").read_text("utf-8")

@@ -1,8 +1,9 @@
 """Two passes over `events` tables: one finds the columns' ranges, and one tallies the scores."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -75,6 +76,7 @@ class Results:
     reasons: Reasons = field(default_factory=Reasons)
     examples: dict[str, list[Example]] = field(default_factory=dict)  # by the title of their list
     frozen_is_same: bool = False  # whether every track score is the frozen score too
+    digest: Any = field(default_factory=hashlib.sha256)  # of the scored events' ids, labels and sizes
 
     @property
     def quoted(self) -> str:
@@ -158,7 +160,9 @@ def _tally(folder: StoredFolder, results: Results, request: Request, plots: dict
         labels, scores = scored.labels, scored.scores
         choice.add(first + scored.numbers, labels, scores["model"])
         results.performance["model"].add(labels, scores["model"])
-        results.by_sensors.add(labels, np.array(scored.values("n_sensors"), float))
+        sensors = np.array(scored.values("n_sensors"), float)
+        results.by_sensors.add(labels, sensors)
+        results.digest.update(np.column_stack([scored.values("event_id"), labels, sensors]).tobytes())
         if "frozen" in scores:
             frozen.add(labels, scores["frozen"])
             differs |= not np.array_equal(scores["frozen"], scores["model"])
