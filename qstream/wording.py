@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 MISSING = "–"
+NOT_MEASURED_ANEW = "Nothing was measured anew: the copies are those of the record that was decoded."
 _PREFIXES = ((1e12, "T"), (1e9, "G"), (1e6, "M"))
 _MOST_CHARACTERS = 300
 
@@ -86,6 +87,11 @@ def machine_sentence(run: Mapping[str, Any]) -> str:
         False: "The outcomes were measured on a real chip.",
         None: "The outcomes came from outside qstream, which cannot tell whether they were measured or simulated.",
     }[run["simulated"]]
+
+
+def is_decoded_record(totals: Mapping[str, Any]) -> bool:
+    """Whether a run with these `totals` has taken its shots from another run's record, and sent no job itself."""
+    return bool(totals["shots"]) and not totals["jobs"]
 
 
 def hold_text(run: Mapping[str, Any]) -> str:

@@ -121,6 +121,8 @@ def _cost(summary: Summary) -> Rows:
 
     qpu_time = seconds(summary["qpu_seconds"], "billed" if summary["billed"] else "modelled")
     rows = [("Cost", f"{summary['shots']:,} copies of states{qpu_time}, in {counted(summary['jobs'], 'job')}")]
+    if wording.is_decoded_record(summary):
+        rows = [("Cost", f"none. {wording.NOT_MEASURED_ANEW}")]
     if (archive := summary["archive"]) and (copies := archive.get("copies_for_all")):
         qpu_time = seconds(archive.get("qpu_seconds_for_all"), "modelled")
         rows.append(("", f"Reading all {counted(archive['events'], 'event')} takes about {copies:,} copies{qpu_time}"))

@@ -111,6 +111,9 @@ def _figures(runs: Sequence[Reported]) -> dict[str, list[Row]]:
         seconds = run["totals"]["qpu_seconds"]
         return f"{measure(seconds)} s, {'billed' if run['billed'] else 'modelled'}" if seconds else ""
 
+    def jobs(run: Any) -> str:
+        return wording.NOT_MEASURED_ANEW if wording.is_decoded_record(run["totals"]) else count(run["totals"]["jobs"])
+
     def statuses(run: Any) -> str:
         return ", ".join(f"{count(number)} {status}" for status, number in run["totals"]["events"].items() if number)
 
@@ -141,7 +144,7 @@ def _figures(runs: Sequence[Reported]) -> dict[str, list[Row]]:
             texts("Note on the classical bits", lambda run: side_data_caveat(run["totals"])),
             ratios("Payload bits per event", ["payload_bits"], "ok", measure),
             Row("QPU time", texts("", qpu_time).texts, [run.snapshot["totals"]["qpu_seconds"] for run in runs]),
-            texts("Jobs", lambda run: count(run["totals"]["jobs"])),
+            texts("Jobs", jobs),
             texts("Run time", lambda run: wording.duration(run["totals"]["elapsed_s"])),
             texts("Median latency", lambda run: wording.duration(latency_of(run, flowing=False)["median_s"])),
         ],

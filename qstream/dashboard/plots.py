@@ -1,4 +1,4 @@
-"""The Bokeh plots, empty. `plot_data` fills their named models, and no text of a user's ever enters them."""
+"""The Bokeh plots, empty. `plot_data` fills their named models, and no text of a user's enters them."""
 
 from typing import Any
 

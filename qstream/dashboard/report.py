@@ -7,6 +7,7 @@ from typing import Any
 from qstream.dashboard.comparison import Reported, comparison_of
 from qstream.dashboard.health import health_of
 from qstream.dashboard.page import comparison_page, report_page
+from qstream.dashboard.results.patches import patches_of
 from qstream.dashboard.results.rows import Request, read_results
 from qstream.dashboard.results.section import section_of, with_stored_aucs
 from qstream.dashboard.view import view_of
@@ -60,7 +61,8 @@ def write_report(run: Path | Sequence[Path], out: Path | None = None, request: R
 def _page_of(run: Reported, folder: StoredFolder, request: Request) -> bytes:
     view = view_of(run.snapshot, health_of(run.snapshot, age_s=None), live=False)
     appendix = {"Settings": run.settings, "Versions": dict(folder.description.get("versions", {}))}
-    return report_page(view, section_of(run.results, run.snapshot, request), appendix)
+    section = section_of(run.results, run.snapshot, request, patches_of(folder, run.snapshot["chip"]))
+    return report_page(view, section, appendix)
 
 
 def _opened(path: Path) -> StoredFolder:

@@ -70,8 +70,7 @@ class Status:
             "workers": cluster.workers,
             "dask_url": cluster.dashboard_url,
             "expected_events": min(limits, default=None),
-            "expected_is_estimate": getattr(feed, "total_is_estimate", False)
-            and min(limits, default=None) == feed.total,
+            "expected_is_estimate": feed.total_is_estimate and min(limits, default=None) == feed.total,
             "totals": {**stages.store.totals, **running},
             "progress": Progress(frames=begun, encoded_frames=encoded, measured_copies=copies),
             "unreadable": [*stages.store.unreadable, *feed.broken],

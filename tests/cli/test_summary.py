@@ -67,6 +67,7 @@ ONE_CLASS = starting()["scores"] | {"overall": {"model": score(None, [[0, 0], [3
         ({"simulated": False, "billed": True}, "Machine", "measured on a real chip"),
         ({"simulated": None}, "Machine", "cannot tell whether they were measured or simulated"),
         ({"simulated": None, "totals": {"qpu_seconds": 0}}, "Cost", "copies of states, in 3 jobs"),
+        ({"totals": {"jobs": 0}}, "Cost", "none. Nothing was measured anew"),
         ({"hold_us": 10.0, "decoupling": "xy4"}, "Hold", "10 µs with xy4 decoupling"),
         ({"contexts": "fixed", "totals": {"context_bits": 0}}, "Side data", "the contexts are fixed"),
         ({"totals": {"hits_out": 0}}, "Side data", "about twice the bits that the contexts need"),

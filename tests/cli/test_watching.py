@@ -88,3 +88,13 @@ def test_two_calls_plot_the_weighted_efficiency_of_a_km3net_file(shared, tmp_pat
     expected = [np.average(score >= 0.5, weights=weight * (energy >= low) * (energy < high)) for low, high in ranges]
     assert len(expected) > 2 and tab.column("efficiency_0_model_1", "y") == pytest.approx(expected)
     assert "tracks called right" in tab.text("scores") and "–" not in tab.text("scores")
+
+
+def test_a_run_that_its_budget_stops_still_shows_its_recorded_shots(tmp_path, tab, scheduler):
+    options = {"events": 10, "selection": "paper", "readout": "vote", "shots": 1, "max_copies": 700}
+    with pytest.raises(qstream.QstreamError, match="max-copies"):
+        qstream.run(record=True, scheduler=scheduler, out=tmp_path, **options)
+    tab.open(qstream.report(tmp_path).as_uri())
+    assert "no events, but its shots are recorded" in tab.text("scored")
+    patches = qstream.open_run(tmp_path).patches()
+    assert tab.column("patches", "y") == pytest.approx(patches["share"].to_pylist())

@@ -87,7 +87,7 @@ def running(seconds=60, totals=None, source="sim", **changes):
         "length_bits": 10 * events,
         "shots": 25_500 * seconds,
         "parquet_bits": 900 * events,
-        "jobs": seconds // 3,
+        "jobs": max(seconds // 3, 1),
         "qpu_seconds": 1.5 * seconds,
         "elapsed_s": float(seconds),
         "max_position_error_m": 0.004,

@@ -147,6 +147,7 @@ ARCHIVE = {"name": "states", "events": 6000, "frames": 500, "states": 240_000, "
         ({"event": running()["event"] | {"original": None}}, "original", "not in the archive"),
         ({"simulated": None, "totals": {"qpu_seconds": 0}}, "jobs", "Copies measured QPU time is not known 255,000"),
         ({"simulated": None}, "jobs", "cannot tell whether they were measured or simulated"),
+        ({"totals": {"jobs": 0}}, "jobs", "255,000 Nothing was measured anew"),
         ({"max_copies": 300_000}, "jobs", "255,000 of 300,000 copies"),
     ],
 )

@@ -1,4 +1,4 @@
-"""The Bokeh plots of the stored events. Users' text enters them only as `PlainText`, which Bokeh never interprets."""
+"""The Bokeh plots of the stored events."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -11,6 +11,7 @@ from bokeh.models import BasicTickFormatter, ColumnDataSource, FixedTicker, Plai
 from qstream.dashboard import style
 from qstream.dashboard.plots import add_hover, new_figure
 from qstream.dashboard.results.breakdown import Breakdown
+from qstream.dashboard.results.patches import Patches
 from qstream.dashboard.results.performance import SCORE_BINS, TRACK, UNLABELLED, Estimate, Floats, Performance, Roc
 from qstream.snapshot import Score
 
@@ -99,8 +100,9 @@ def binned_plot(breakdown: Breakdown, up: str, all_points: list[Points]) -> Any:
     return plot
 
 
-def patch_plot(numbers: np.ndarray, expected: Floats, measured: Estimate) -> Any:
-    """Each patch's `measured` share of right shots, beside the `expected` one."""
+def patch_plot(patches: Patches) -> Any:
+    """Each patch's measured share of right shots, beside the predicted one."""
+    numbers, expected, measured = patches.numbers, patches.expected, patches.measured
     shares = np.concatenate([expected, measured.low, measured.value])
     span = (max(np.nanmin(shares) - 0.05, -0.02), min(np.nanmax([*shares, *measured.high]) + 0.05, 1.02))
     axes = {"x_axis_label": "patch", "y_axis_label": "share of right shots"}
@@ -115,7 +117,7 @@ def patch_plot(numbers: np.ndarray, expected: Floats, measured: Estimate) -> Any
 def _against(breakdown: Breakdown, up: str, lowest: float) -> Any:
     bins, edges = breakdown.bins, breakdown.bins.edges
     axes = {
-        "x_axis_label": PlainText(text=breakdown.column.title),
+        "x_axis_label": _plain(breakdown.column.title),
         "y_axis_label": up,
         "y_range": (lowest - 0.02, 1.02),
     }
@@ -141,8 +143,13 @@ def _against(breakdown: Breakdown, up: str, lowest: float) -> Any:
             f"{tick:,g}" if ticks[0] >= 1e-3 and ticks[-1] < 1e6 else f"{tick:.0e}".replace("+0", "") for tick in ticks
         ]
     plot.xaxis.ticker = plot.xgrid.ticker = FixedTicker(ticks=ticks)
-    plot.xaxis.major_label_overrides = {tick: PlainText(text=label) for tick, label in zip(ticks, labels)}
+    plot.xaxis.major_label_overrides = {tick: _plain(label) for tick, label in zip(ticks, labels)}
     return plot
+
+
+def _plain(text: str) -> str | PlainText:
+    """Bokeh would take dollar signs and backslashes for TeX."""
+    return PlainText(text=text) if {"$", "\\"} & set(text) else text
 
 
 def _unit_square(across: str, up: str) -> Any:

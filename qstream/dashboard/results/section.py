@@ -10,9 +10,10 @@ from qstream.dashboard.results import figures
 from qstream.dashboard.results.breakdown import MODELS, Breakdown
 from qstream.dashboard.results.examples import CONFIDENT
 from qstream.dashboard.results.figures import Points
-from qstream.dashboard.results.performance import CASCADE, SCORE_BINS, TRACK, UNLABELLED, Roc, share_of
+from qstream.dashboard.results.patches import Patches
+from qstream.dashboard.results.performance import CASCADE, SCORE_BINS, TRACK, UNLABELLED, Roc
 from qstream.dashboard.results.rows import Request, Results
-from qstream.snapshot import Chip, Snapshot
+from qstream.snapshot import Snapshot
 from qstream.wording import machine_sentence
 
 _PROJECTIONS = (("x", "z"), ("y", "z"), ("x", "y"))
@@ -49,7 +50,7 @@ def classes_of(*runs: Results) -> list[int]:
     return [label for label in (TRACK, CASCADE) if events[label]] or [UNLABELLED]
 
 
-def section_of(results: Results, snapshot: Snapshot, request: Request) -> Section:
+def section_of(results: Results, snapshot: Snapshot, request: Request, patches: Patches | None = None) -> Section:
     """Everything that the report shows of one run's `results`."""
     performance, plots = results.performance[results.quoted], {}
     events, curves, overall = performance.events, curves_of(results), snapshot["scores"]["overall"]
@@ -66,6 +67,7 @@ def section_of(results: Results, snapshot: Snapshot, request: Request) -> Sectio
         "classes": [(style.LABELS[label], events[label]) for label in present],
         "labels": classes_of(results),
         "called_track": int(results.performance["model"].histograms[:, SCORE_BINS // 2 :].sum()),
+        "patches": patches,
         "confident": CONFIDENT,
         "machine": machine_sentence(snapshot),
     }
@@ -85,9 +87,8 @@ def section_of(results: Results, snapshot: Snapshot, request: Request) -> Sectio
     examples = [plot_data.example_models(event.hits) for listed in results.examples.values() for event in listed]
     if examples:
         plots |= {f"example-{across}{up}": event_plot("example", "example", across, up) for across, up in _PROJECTIONS}
-    facts["patches"] = patches = _patches(snapshot["chip"])
     if patches:
-        plots["patches"] = figures.patch_plot(patches["numbers"], patches["expected"], patches["measured"])
+        plots["patches"] = figures.patch_plot(patches)
     return Section(facts, plots, examples)
 
 
@@ -117,21 +118,3 @@ def _binned_plots(number: int, by: Breakdown, models: list[str], labels: list[in
     if not np.isnan(aucs[0].estimate.value[:-1]).all():
         plots[f"auc-{number}"] = figures.binned_plot(by, "AUC", aucs)
     return plots
-
-
-def _patches(chip: Chip | None) -> dict[str, Any] | None:
-    """The counts of each patch, if the run has any."""
-    patches = chip["patches"] if chip else []
-    shots, right = (np.array([patch.get(name, 0) for patch in patches]) for name in ("shots", "right"))
-    if not shots.any():
-        return None
-    expected = np.array([patch["expected"] for patch in patches])
-    return {
-        "listed": patches,
-        "numbers": np.arange(len(patches)),
-        "shots": shots,
-        "expected": expected,
-        "measured": share_of(np.column_stack([shots - right, right])),
-        "all_measured": right.sum() / shots.sum(),
-        "all_expected": expected @ shots / shots.sum(),
-    }
