@@ -25,6 +25,7 @@ SECTIONS = {
         "table",
         "hits",
         "same_id",
+        "padding",
         "columns",
         "encoding",
         "decimal",
@@ -130,6 +131,13 @@ class Settings:
         str,
         "whether rows with one id that lie apart in a table of hits are one event (default: judged from their order)",
         choices=("join", "separate"),
+        fixed="if given",
+    )
+    padding: str | None = _setting(
+        None,
+        str,
+        "leave out the hits that only fill lists up with this value, such as 0, -999 or nan",
+        metavar="VALUE",
         fixed="if given",
     )
     columns: Mapping[str, str] | None = _setting(None, dict, "name a column, as in x=pos_x; repeatable", fixed=True)
@@ -377,6 +385,8 @@ def _check(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
         return value
     if kind is tuple and (isinstance(value, str) or hasattr(value, "__index__")):
         value = [value]
+    if facts.get("metavar") == "VALUE" and isinstance(value, int | float):
+        value = str(value)
     if facts.get("metavar") == "KEY" and isinstance(value, list | tuple | range):
         value = [str(key) if hasattr(key, "__index__") else key for key in value]
     accepted, wanted = {

@@ -29,6 +29,7 @@ class WriteOptions(DetectorOptions, total=False):
     table: Names
     hits: Literal["all", "triggered"]
     same_id: Literal["join", "separate"] | None
+    padding: float | str | None
     columns: Mapping[str, str] | None
     encoding: str | None
     decimal: Literal["comma", "point"] | None

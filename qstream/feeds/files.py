@@ -1,9 +1,9 @@
 """Archived files, folders and globs as one feed that ends by itself."""
 
-import glob
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
 from itertools import accumulate
@@ -19,17 +19,17 @@ from qstream.events.batch import offsets_of
 from qstream.feeds.base import Chunk, Cursor, Feed, UnreadChunk
 from qstream.feeds.fingerprints import Trail, first_digest
 from qstream.formats import ReadOptions, printable
-from qstream.formats.arrow.graphnet import partners, without_side_tables
+from qstream.formats.arrow.graphnet import partners
 from qstream.formats.arrow.parquet_events import overlap
-from qstream.formats.folders.names import natural_order
+from qstream.formats.folders.finding import find_files
 from qstream.formats.folders.reading import Count, Files, Place, PlacedPieces
-from qstream.formats.folders.search import search, warn_of_omissions
 from qstream.formats.pieces import Finding, Findings, Piece
 from qstream.legacy.inputs import RECUT, earlier_digest, refuse_recut
 
 _ALL = 2**62  # No file has so many events.
 _COUNTING_S = 0.1  # After each chunk, the files ahead are counted for so long.
 _COUNTED_FILES = 1_000
+_EXAMINED_FILES = 50  # So many are opened to see whether a flag has an effect.
 _SHOWN_FAULTS = 5
 
 
@@ -50,21 +50,7 @@ def open_files(
     """
     options = options or ReadOptions()
     given = [os.fspath(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
-    matches = [match for path in given for match in _matches(path)]
-    searches = {match: search(match, options) for match in matches if match.is_dir()}
-    found = [
-        Path(os.path.abspath(file))  # noqa: PTH100, as a link should keep its own name
-        for match in matches
-        for file in (searches[match].files if match in searches else [match])
-    ]
-    files = without_side_tables(list({os.path.realpath(file): file for file in found}.values()), options)
-    for folder, result in searches.items():
-        warn_of_omissions(folder, result, files, options)
-    if not files:
-        raise InputError(
-            f"no event files in {', '.join(given) or 'an empty list of paths'}. Name a run's folder itself"
-            + "".join(f"\n{sentence}" for sentence in options.notices.sentences())
-        )
+    files = find_files(given, options)
     name = printable(given[0] + (f" and {len(given) - 1} more" if len(given) > 1 else ""))
     return FileFeed(files, options, name, shard)
 
@@ -89,6 +75,7 @@ class FileFeed(Feed):
         self._uncounted: Iterator[Count] | None = self._files.counts()
         self._checked: tuple[dict[str, Any], Trail] | None = None
         total = self._survey()
+        self._check_flags()
         self.total = total if shard[1] == 1 else None
 
     def identity(self) -> dict[str, Any]:
@@ -248,6 +235,16 @@ class FileFeed(Feed):
                 yield Chunk(events, partial(_later, chunk.cursor_after, done))
                 done += len(events)
 
+    def _check_flags(self) -> None:
+        heeded, flags = {"same_id"} if len(self.paths) > 1 else set[str](), self._options.flags()
+        for number in range(min(len(self.paths), _EXAMINED_FILES)):
+            if flags.keys() <= heeded:
+                return
+            with suppress(InputError):
+                heeded.update(self._files.opened(number).heeded)
+        place = self.name if len(self.paths) <= _EXAMINED_FILES else f"the first {_EXAMINED_FILES} files"
+        self._options.warn_unheeded(heeded, place)
+
     def _survey(self) -> int | None:
         """The number of events, if each file's header tells. Looks no further than it must."""
         total, faults = 0, list[str]()
@@ -271,14 +268,3 @@ class FileFeed(Feed):
 
 def _later(cursor_after: Callable[[int], Cursor], before: int, count: int) -> Cursor:
     return cursor_after(before + count)
-
-
-def _matches(path: str) -> list[Path]:
-    expanded = os.path.expanduser(path)  # noqa: PTH111
-    if os.path.exists(expanded):  # noqa: PTH110, which takes "" for "."
-        return [Path(expanded)]
-    if matches := glob.glob(expanded, recursive=True):  # noqa: PTH207, as the pattern may be absolute
-        return sorted(map(Path, matches), key=natural_order)
-    if path == "-" or "://" in path:
-        raise InputError("only files and folders can be replayed: use `qstream run` for standard input and Kafka")
-    raise InputError(printable(f"{path}: no such file or folder"))

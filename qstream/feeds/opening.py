@@ -32,6 +32,10 @@ def open_stream(
         raise InputError(NO_SHARDS)
     options = _read_options(settings, notices)
     geometry = options.geometry
+    if isinstance(feed, str) and feed == "sim":
+        options.warn_unheeded((), "the simulator")
+    else:
+        _warn_of_noise(settings, options)
     opened: Feed
     if isinstance(feed, str) and feed == "sim":
         geometry = geometry or icecube_like()
@@ -63,6 +67,7 @@ def open_replay(
     if not names:
         raise InputError("there is nothing to replay: name a file, a folder or a glob")
     options = _read_options(settings, notices)
+    _warn_of_noise(settings, options)
     return feeds.open_files(names, options, settings.shard_of), options.geometry
 
 
@@ -88,6 +93,13 @@ def geometry_of(settings: Settings, notices: Notices | None = None) -> Geometry 
     )
 
 
+def _warn_of_noise(settings: Settings, options: ReadOptions) -> None:
+    if settings.noise_hz:
+        options.notices.add(
+            "unheeded noise", "--noise-hz has no effect, since only the simulator adds noise: leave it out"
+        )
+
+
 def _read_options(settings: Settings, notices: Notices | None) -> ReadOptions:
     notices = notices or Notices()
     return ReadOptions(
@@ -100,5 +112,6 @@ def _read_options(settings: Settings, notices: Notices | None) -> ReadOptions:
         same_id=settings.same_id,
         notices=notices,
         keep=settings.keep,
+        padding=settings.padding,
         sensor_ids=settings.payload == "pulses",
     )

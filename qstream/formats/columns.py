@@ -22,7 +22,7 @@ ALIASES = {  # where several are there, the earlier name wins
     "event_id": (
         *("event_no", "event_id", "event", "event_number", "event_index", "evt", "evt_id"),
         *_counters("event", "evt", "ev"),
-        *("i_event", "i_evt"),
+        *("i_event", "i_evt", "event_ids", "event_numbers"),
     ),
     "run": (*_counters("run"), "i_run"),
     "subrun": _counters("subrun"),
@@ -38,7 +38,20 @@ ALIASES = {  # where several are there, the earlier name wins
     "time": ("time", "t", "dom_time", "hit_time", "time_ns", "t_ns"),
     "charge": ("charge", "q", "npe", "pe", "charge_pe", "q_pe", "dom_charge", "hit_charge", "photoelectrons"),
     "first_time": ("first_time",),
-    "triggered": ("triggered", "is_triggered", "trig"),
+    "triggered": ("triggered", "is_triggered", "trig", "auxiliary"),
+    "valid": ("is_valid", "valid"),
+    "masked": ("masked", "is_masked", "is_padding", "padding", "is_padded", "is_pad"),
+    "mask": ("mask", "hit_mask", "pad_mask", "padding_mask", "valid_mask", "time_mask", "charge_mask", "x_mask"),
+    "n_hits": ("n_hits", "num_hits", "n_pulses", "num_pulses"),
+    "first_hit": (
+        "first_hit",
+        "first_pulse_index",
+        "event_hits_index",
+        "hit_start",
+        "hit_starts",
+        "event_starts",
+        "starts",
+    ),
     "sensor_id": ("sensor_id", "sensor"),
     "string": ("string", "string_id", "sensor_string_id"),
     "module": ("om", "module", "om_id", "module_id", "dom_number", "dom"),
@@ -61,11 +74,6 @@ SENSOR_NUMBERS = ("sensor_id", "string", "module", "dom_id", "channel", "pmt_id"
 TRUTH = ("label", "pid", "interaction", "is_cc", "final_state")
 
 _PARTICLE = ("type", "mctype", "nutype", "particletype", "flavor", "flavour")
-_UNITS = {
-    **dict.fromkeys(AXES, ("m", "meter", "meters", "metre", "metres")),
-    "time": ("ns", "nsec", "nanosecond", "nanoseconds"),
-    "charge": ("pe", "npe", "photoelectron", "photoelectrons", "photons"),
-}
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|/\s*(\w+))")
 
 
@@ -107,8 +115,9 @@ def find_roles(names: Sequence[str], mapping: Mapping[str, str], roles: Iterable
             raise InputError(f"{role} could be any of {rivals}: choose with --column {role}=NAME")
         if places:
             found[role] = places[0]
-    if "is_cc" in found and "pid" not in found and "pid" not in mapping:  # too plain a name for a particle elsewhere
-        found |= zip(["pid"], (place for place, name in enumerate(names) if plain(name) in _PARTICLE))
+    if found.keys() & {"is_cc", "interaction"} and "pid" not in found and "pid" not in mapping:
+        usual = _PARTICLE if "is_cc" in found else _PARTICLE[1:]  # Without a current, these names are too plain.
+        found |= zip(["pid"], (place for place, name in enumerate(names) if plain(name) in usual))
     return found
 
 
@@ -150,16 +159,6 @@ def check_mapping(names: Sequence[str], mapping: Mapping[str, str]) -> None:
             raise InputError(f"--column {role}={name}: no such column among {listed(names)}")
 
 
-def check_units(names: Sequence[str], roles: Mapping[str, int]) -> None:
-    for role, place in roles.items():
-        check_unit(role, names[place], _split_unit(names[place])[1])
-
-
-def check_unit(role: str, name: str, unit: str) -> None:
-    if role in _UNITS and plain(unit) and plain(unit) not in _UNITS[role]:
-        raise InputError(f"column {shown(name)} is in {shown(unit)}, expected {_UNITS[role][0]}: convert it first")
-
-
 def pick_tables(tables: Mapping[str, Sequence[str]], mapping: Mapping[str, str], wanted: Sequence[str]) -> list[str]:
     """The wanted tables, or else the one table of hits, among these, which are given with their columns."""
     if wanted and list(tables) != [""]:
@@ -168,17 +167,27 @@ def pick_tables(tables: Mapping[str, Sequence[str]], mapping: Mapping[str, str],
     # Old Prometheus files repeat the photons of `total` under the particle that made them.
     if "total" in candidates:
         candidates = [name for name in candidates if not name.startswith("primary_")]
+    if len(candidates) > 1 and are_numbered(candidates):
+        raise InputError(
+            f"several tables hold hits, perhaps one for each event or run: {listed(candidates, 6)}. Read one with "
+            "--table NAME, or write them all as one table, with an event_id for each hit"
+        )
     if len(candidates) > 1:
         raise InputError(
             f"several tables hold hits: {listed(candidates)}. Choose with --table NAME, which may be repeated"
         )
     if not candidates and len(tables) != 1:
-        contents = "; ".join(f"{shown(name)} with {listed(columns)}" for name, columns in list(tables.items())[:8])
+        contents = "; ".join(f"{shown(name)} with {listed(columns, 12)}" for name, columns in list(tables.items())[:5])
         raise InputError(
             f"no table of hits among: {contents or 'nothing'}. "
             "If one holds hits, name its columns with --column x=NAME, and likewise y, z and time"
         )
     return (candidates or list(tables))[:1]
+
+
+def are_numbered(names: Collection[str]) -> bool:
+    """Whether the `names` differ in nothing but a number."""
+    return len({re.sub(r"\d+", "", name) for name in names}) == 1
 
 
 def listed(names: Iterable[str], most: int = 30) -> str:
@@ -196,7 +205,7 @@ def _table_named(wanted: str, tables: Collection[str]) -> str:
 
 @lru_cache(maxsize=4096)
 def _stem(name: str) -> str:
-    return plain(_split_unit(name)[0])
+    return plain(split_unit(name)[0])
 
 
 def _mapped_places(names: Sequence[str], wanted: str) -> list[int]:
@@ -206,6 +215,7 @@ def _mapped_places(names: Sequence[str], wanted: str) -> list[int]:
     return exact or [place for place, name in enumerate(names) if plain(name) and plain(name) == plain(wanted)]
 
 
-def _split_unit(name: str) -> tuple[str, str]:
+def split_unit(name: str) -> tuple[str, str]:
+    """A `name` such as `x [m]` without its unit, and the unit."""
     match = _WITH_UNIT.fullmatch(name.strip()) if len(name) < 200 else None
     return (match[1], match[2] or match[3] or "") if match else (name, "")

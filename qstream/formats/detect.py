@@ -51,8 +51,9 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
     """
     source = printable(source)
     tally = Concerns(options.notices, source)
+    given = Source(source, options, tally, partition_of(path))
     with naming(source):
-        file = _format_of(path, options).open(path, Source(source, options, tally, partition_of(path)))
+        file = _format_of(path, options).open(path, given)
 
     def batches(skipped: int = 0) -> Iterator[EventBatch]:
         tally.restart()
@@ -81,7 +82,7 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
             return file.groups()
 
     named = replace(file, batches=batches, sample=sample, groups=groups, counter=count, after=batches)
-    return replace(named, survey=survey if file.survey else None)
+    return replace(named, survey=survey if file.survey else None, heeded=given.heeded)
 
 
 def looks_whole(path: Path, options: ReadOptions) -> bool:

@@ -1,8 +1,9 @@
 """Which columns give the hits, and where those hits are: the same for flat, nested and JSON layouts."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +13,11 @@ from qstream.errors import InputError
 from qstream.events.batch import ENTRY_FIELDS, EventBatch, offsets_of
 from qstream.events.geometry import Geometry
 from qstream.formats import columns
-from qstream.formats.numbers import distinct, is_missing, whole_number
 from qstream.formats.options import ReadOptions
+from qstream.formats.padding import Marks
 from qstream.formats.positions import ASK_FOR_GEOMETRY, names_sensors, sensor_index
 from qstream.formats.tally import Concern, Concerns
+from qstream.formats.units import Stated, check_units, refuse_suffixes
 
 Values = dict[str, NDArray[np.float64]]  # by role
 # Names, as lower-case words, of numbers that are no measure of light.
@@ -34,6 +36,7 @@ class HitColumns:
         spare: Those of its columns that hold numbers and say nothing of the event.
         may_lack_positions: False if the table's own positions are known to be set, so that sensor numbers are not read.
         lists: Those of its columns that have a value for each hit, if not all do.
+        stated: The units that its metadata states.
     """
 
     def __init__(
@@ -43,6 +46,7 @@ class HitColumns:
         spare: Iterable[str],
         may_lack_positions: bool = True,
         lists: Sequence[str] | None = None,
+        stated: Stated | None = None,
     ) -> None:
         mapping, self._geometry = options.columns, options.geometry
         self.roles = columns.find_roles(names, mapping, (*columns.MEASURED, "first_time"))
@@ -50,11 +54,12 @@ class HitColumns:
         self._names_sensors = names_sensors(numbers)
         by_number = self._names_sensors and not any(axis in self.roles for axis in columns.AXES)
         if missing := [role for role in (*(() if by_number else columns.AXES), "time") if role not in self.roles]:
+            refuse_suffixes(names, missing)
             flags = " ".join(f"--column {role}=NAME" for role in missing)
             raise InputError(
                 f"no column for {', '.join(missing)} among {columns.listed(names)}. If these are hits, add {flags}"
             )
-        columns.check_units(names, self.roles)
+        check_units(names, self.roles, stated)
         if by_number:
             sensor_index(numbers, self._geometry)
         self.looks_up = by_number or (self._names_sensors and may_lack_positions and self._geometry is not None)
@@ -62,20 +67,40 @@ class HitColumns:
         read = numbers if self.looks_up else {role: numbers[role] for role in self._ids.values()}
         self.spare_roles = set() if by_number else set(read)  # A fault in these does not spoil a hit.
         self.roles |= read
-        self._wants_triggered = options.hits == "triggered"
-        self.roles |= columns.find_roles(names, mapping, ["triggered"] if self._wants_triggered else [])
+        self._marks = Marks([name if lists is None or name in lists else "" for name in names], options)
+        self.roles |= self._marks.roles
         has_charge = "charge" in self.roles or "charge" in mapping
         self._unused = "" if has_charge else _possible_charges(names if lists is None else lists, spare, options)
 
-    def place(self, values: Values, tally: Concerns, is_sample: bool) -> tuple[NDArray[np.bool_], Callable[[int], str]]:
+    def place(
+        self, values: Values, marks: Mapping[str, Any], tally: Concerns, is_sample: bool
+    ) -> tuple[NDArray[np.bool_] | None, NDArray[np.bool_], Callable[[int], str]]:
         """Fill in x, y and z from the geometry where they are not given, or are 0 or missing as before calibration.
 
-        Returns a mask of the hits whose sensor is unknown, and a function that says so of one of them.
+        Args:
+            values: The hits' numbers by role, which it changes.
+            marks: The columns of the roles in `MARKS`.
+            tally: Counts what is assumed.
+            is_sample: Whether these are an input's first hits, so that a fault of most of them is the input's.
+
+        Returns:
+            A mask of the hits that are wanted or None for all, a mask of those among them whose sensor is unknown,
+            and a function that says so of one of them.
         """
+        wanted = self._marks.wanted(values, marks, tally)
+        if self.looks_up and wanted is not None:
+            values |= {
+                role: np.where(wanted, values[role], np.nan) for role in columns.SENSOR_NUMBERS if role in values
+            }
         unknown, name_sensor = self._placed(values, is_sample)
+        unknown = unknown if wanted is None else unknown & wanted
         if self.looks_up and (lost := unknown & np.isfinite(values["time"])).any():
             tally.add(Concern.UNKNOWN_SENSOR, lost.sum(), name_sensor(int(lost.argmax())))
-        return unknown, name_sensor
+        return wanted, unknown, name_sensor
+
+    def compare_with_geometry(self, values: Values) -> None:
+        """Raise NumberingError if these `values`, an input's first, count their sensors in another way."""
+        self._placed(values, is_sample=True)
 
     def _placed(self, values: Values, is_sample: bool) -> tuple[NDArray[np.bool_], Callable[[int], str]]:
         unknown = np.zeros(len(values["time"]), bool)
@@ -104,34 +129,28 @@ class HitColumns:
         index.check(numbers, rows, unknown[chosen], is_sample)
         for axis, positions in zip(columns.AXES, index.geometry.positions.T):
             values[axis] = _with(values.get(axis), chosen, positions[rows])
-        if index.calibrates and index.geometry.t0 is not None:
+        # Raw times are whole nanoseconds. km3pipe can leave the positions out and still write calibrated times.
+        if index.calibrates and index.geometry.t0 is not None and not (values["time"][chosen] % 1 > 0).any():
             for role in {"time", "first_time"} & set(values):
                 values[role] = _with(values[role], chosen, values[role][chosen] + index.geometry.t0[rows])
         return unknown, lambda hit: index.unknown(values, hit)
 
     def ids(self, values: Values) -> Values:
         """The string, module and PMT of each hit, by `ID_FIELDS`, so far as they are wanted and the input has them."""
-        found = {name: values[role] for name, role in self._ids.items() if role in values}
-        if self._ids and self.roles.keys().isdisjoint(columns.AXES):  # The geometry knows more than a running number.
+        found: dict[str, Any] = {name: values[role] for name, role in self._ids.items() if role in values}
+        if self._ids and "x" not in self.roles:  # The geometry says more than a number that runs over the detector.
             index = sensor_index(values.keys() & set(columns.SENSOR_NUMBERS), self._geometry)
-            if (
-                index.roles == ("sensor_id",)
-                and index.geometry.string is not None
-                and index.geometry.module is not None
-            ):
+            strings, modules = index.geometry.string, index.geometry.module
+            if index.roles == ("sensor_id",) and strings is not None and modules is not None:
                 rows = index.locate(values)[0]
-                found |= {"string": index.geometry.string[rows], "module": index.geometry.module[rows]}  # type: ignore[dict-item]
-        return {
-            name: np.where((ids >= 0) & (ids < 2**53) & (ids == np.rint(ids)), ids, np.nan)
-            for name, ids in found.items()
-        }
+                found |= {"string": strings[rows], "module": modules[rows]}
+        usable = {name: (ids >= 0) & (ids < 2**53) & (ids == np.rint(ids)) for name, ids in found.items()}
+        return {name: np.where(usable[name], ids, np.nan) for name, ids in found.items()}
 
     def count(self, tally: Concerns, time: NDArray[np.float64], stored_as: pa.DataType | None = None) -> None:
         """Count what was assumed about these hits."""
         if self._unused:
             tally.add(Concern.UNUSED_COLUMN, len(time), self._unused)
-        if self._wants_triggered and "triggered" not in self.roles:
-            tally.add(Concern.NO_TRIGGER_MARK, len(time))
         if stored_as == pa.float32():
             tally.add(Concern.COARSE_TIME, np.count_nonzero(np.abs(time) >= 2**24), "float32")
 
@@ -149,20 +168,13 @@ def with_hits(batch: EventBatch, kept: NDArray[np.bool_]) -> EventBatch:
     return batch.with_entries(np.diff(offsets_of(kept)[batch.offsets]), fields)
 
 
+def several_events(role: str) -> str:
+    """Why lists with a changing `role` for each hit are not one event."""
+    return f"the {role} changes from hit to hit, so these are the hits of several events"
+
+
 def unequal_lists(lengths: dict[str, int]) -> str:
     return "lists of unequal length: " + ", ".join(f"{role} has {length}" for role, length in lengths.items())
-
-
-def are_triggered(marks: pa.Array) -> NDArray[np.bool_]:
-    """A mark is a flag or a mask of triggers."""
-    values, indices = distinct(marks)
-    return np.array([is_triggered(value) for value in values], bool)[indices]
-
-
-def is_triggered(mark: object) -> bool:
-    return (
-        not is_missing(mark) and whole_number(mark) != 0 and str(mark).lower() not in ("false", "f", "no", "n", "nan")
-    )
 
 
 def _id_roles(numbers: Collection[str]) -> dict[str, str]:
@@ -174,6 +186,7 @@ def _id_roles(numbers: Collection[str]) -> dict[str, str]:
 def _possible_charges(names: Sequence[str], spare: Iterable[str], options: ReadOptions) -> str:
     mapped = {columns.plain(name) for name in options.columns.values()}
     if near := [name for name in names if "charge" in columns.plain(name) and columns.plain(name) not in mapped]:
+        refuse_suffixes(near, ["charge"])
         raise InputError(
             f"{columns.listed(near)} may be the hits' charge: add --column charge=NAME, "
             "or --column charge= to count each hit as 1"

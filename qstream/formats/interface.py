@@ -1,6 +1,6 @@
 """What a format is given, and what it gives back. A new one is a module with a `FORMAT`, and a line in `detect`."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -21,6 +21,8 @@ class Source:
         tally: Counts what the reader assumes or leaves out.
         partition: The keys and values of the hive folders that it lies in, which count as its columns.
         elsewhere: The columns of its tables of events, which the table of hits need not have.
+        stated: The units that its metadata states.
+        heeded: Collects the roles and the options that its reader makes use of.
     """
 
     name: str
@@ -28,6 +30,8 @@ class Source:
     tally: Concerns
     partition: Mapping[str, str | None] = field(default_factory=dict)
     elsewhere: Sequence[str] = ()
+    stated: Mapping[str, str] = field(default_factory=dict)
+    heeded: set[str] = field(default_factory=set)
 
     def constants(self, names: Sequence[str]) -> dict[str, str | None]:
         """Those of the partition's keys that play a role which none of these columns does."""
@@ -59,6 +63,7 @@ class EventFile:
         groups: Gives the row groups if workers can read them by themselves, and None if not.
         counter: Gives the number of events, if that is much quicker than `batches`.
         after: Gives the events that follow so many, if it need not decode those.
+        heeded: The roles and the options that its reader makes use of.
     """
 
     batches: Callable[[], Iterator[EventBatch]]
@@ -69,6 +74,7 @@ class EventFile:
     groups: Callable[[], list[RowGroup] | None] = lambda: None
     counter: Callable[[], int] | None = None
     after: Callable[[int], Iterator[EventBatch]] | None = None
+    heeded: Collection[str] = ()
 
     def count(self) -> int:
         """The number of events. For a damaged or unusual file it may be a little off."""

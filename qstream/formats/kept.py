@@ -17,6 +17,7 @@ from qstream.formats.numbers import NumberReader
 from qstream.formats.options import ReadOptions
 from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import shown
+from qstream.formats.units import Stated, check_unit
 
 Column = tuple[str, ...]  # The names of the tables or records that hold a column, and then its own.
 Floats = NDArray[np.float64]
@@ -82,8 +83,12 @@ class Kept:
             ):
                 self.missing[name] = f"--keep {source}: the events have no such value. They have {self._choice}"
 
-    def checked(self) -> "Kept":
-        """The same, unless a name is missing. Then it raises InputError."""
+    def checked(self, stated: Stated | None = None) -> "Kept":
+        """The same, unless a name is missing or the truth is `stated` to be in other units. Then raises InputError."""
+        for quantity, roles in self._truth.items():
+            for role in filter(None, roles if len(roles) < 3 else ()):
+                name = self._offered[self.roles[role]][-1]
+                check_unit(quantity, name, (stated or {}).get(columns.plain(name), ""))
         if self.missing:
             raise InputError(next(iter(self.missing.values())))
         return self

@@ -63,13 +63,13 @@ class NumberReader:
         if is_numeric(cells.type) or self.mark != ",":
             try:
                 return floats(cells), cells.is_null().to_numpy(zero_copy_only=False), {}
-            except pa.ArrowInvalid:
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 pass
         values, missing, unreadable = np.full(len(cells), np.nan), np.zeros(len(cells), bool), {}
         for index, cell in enumerate(cells.to_pylist()):
             if is_missing(cell):
                 missing[index] = True
-            elif (value := self.one(cell)) is None:
+            elif not isinstance(cell, str) or (value := self.one(cell)) is None:
                 unreadable[index] = cell
             else:
                 values[index] = value

@@ -1,6 +1,6 @@
 """What a user can tell the readers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +8,8 @@ from qstream.errors import InputError
 from qstream.events.geometry import Geometry
 from qstream.events.kept import kept_sources
 from qstream.formats.columns import ALIASES
-from qstream.formats.text.blocks import check_encoding
+from qstream.formats.numbers import NumberReader
+from qstream.formats.text.blocks import check_encoding, printable
 from qstream.notices import Notices
 
 _DECIMAL_MARKS = {".": ".", ",": ",", "point": ".", "comma": ","}
@@ -29,6 +30,7 @@ class ReadOptions:
         notices: Receives the readers' warnings.
         keep: The entries of `--keep`. Their values become the events' `extra`.
         sensor_ids: Whether to read the string, module and PMT of each hit, which only `--payload pulses` carries.
+        padding: The value that fills lists of hits up, as text. Such hits are left out.
     """
 
     geometry: Geometry | None = None
@@ -41,6 +43,7 @@ class ReadOptions:
     notices: Notices = field(default_factory=Notices, compare=False, repr=False)
     keep: Sequence[str] = ()
     sensor_ids: bool = False
+    padding: str | None = None
 
     def __post_init__(self) -> None:
         columns = {role.strip().lower(): str(name) for role, name in self.columns.items()}
@@ -55,6 +58,8 @@ class ReadOptions:
             if self.decimal not in _DECIMAL_MARKS:
                 raise InputError(f"--decimal {self.decimal}: expected point (.) or comma (,)")
             object.__setattr__(self, "decimal", _DECIMAL_MARKS[self.decimal])
+        if self.padding is not None and NumberReader().one(str(self.padding)) is None:
+            raise InputError(f"--padding {self.padding}: expected a number, or nan")
         if self.hits not in ("all", "triggered"):
             raise InputError(f"--hits {self.hits}: expected all or triggered")
         if self.same_id not in (None, "join", "separate"):
@@ -64,6 +69,20 @@ class ReadOptions:
     def tables(self) -> tuple[str, ...]:
         """The names in `table`."""
         return (self.table,) if isinstance(self.table, str) else tuple(self.table or ())
+
+    def flags(self) -> dict[str, str]:
+        """The flags that an input may not heed, by their role or their field's name."""
+        texts = {} if self.geometry else {"encoding": self.encoding, "decimal": self.decimal}  # A geometry may be text.
+        given = {"table": self.tables, "same_id": self.same_id, **texts}
+        flags = {name: "--" + name.replace("_", "-") for name, value in given.items() if value}
+        return flags | {role: f"--column {role}={name}" for role, name in self.columns.items() if name}
+
+    def warn_unheeded(self, heeded: Collection[str], place: str) -> None:
+        """Warn of the flags that have no effect on the input at `place`, which has `heeded` the others."""
+        if unheeded := [flag for name, flag in self.flags().items() if name not in heeded]:
+            advice = " without --hits triggered" if self.columns.get("triggered") and self.hits == "all" else ""
+            sentence = f"{', '.join(unheeded)}: no effect on {place}{advice}. Check the names, or leave that out"
+            self.notices.add("unheeded flags", printable(sentence))
 
     def identity(self) -> dict[str, Any]:
         """Plain JSON for a feed's identity. Later options appear only if given, so that earlier runs resume."""

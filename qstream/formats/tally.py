@@ -42,8 +42,52 @@ class Concern(Enum):
         "To ignore the labels, add --column label="
     )
     UNKNOWN_CURRENT = (
-        "{n} row(s) have the interaction 3, and get no label, since 1 is read as CC and 2 as NC. "
-        "If 2 means CC and 3 NC here, as in KM3NeT, add --column is_cc=NAME with that column's name"
+        "{n} row(s) have {case}, and get no label. The other labels are right only if its codes are qstream's: "
+        "1 CC and 2 NC for --column interaction=NAME, and 1 or 2 CC and 0 or 3 NC for --column is_cc=NAME. "
+        "For other codes, add a column label with track or cascade, or ignore the truth with --column pid="
+    )
+    NO_CURRENT = (
+        "{n} row(s) name a neutrino, but nothing says whether it interacted by CC or NC, so they get no label. "
+        "Name that column with --column interaction=NAME (1 CC, 2 NC) or --column is_cc=NAME, or add --column pid="
+    )
+    CURRENT_IN_DOUBT = (
+        "the current of {n} row(s) is 2 and that of others is 1, and both were read as CC. "
+        "If 2 means NC, add --column interaction=NAME with that column's name"
+    )
+    UNKNOWN_PARTICLE = (
+        "{n} row(s) have a particle that is no known PDG code, such as {case}, so their labels are in doubt. "
+        "Write it as a plain integer, such as 14 for a muon neutrino, or ignore the truth with --column pid="
+    )
+    UNMATCHED_TRUTH = (
+        "{n} event(s) with hits are not in the truth table, and {case} of its events have no hits. If the two tables "
+        "name their events differently, give the columns one name and type; if not, nothing needs doing"
+    )
+    PADDING = (
+        "{n} event(s) begin or end with hits that look like padding, at the time {case}, and these were read as hits. "
+        "To leave them out, add --padding={case}"
+    )
+    LONGER_THAN_COUNTED = (
+        "the lists of {n} event(s) are longer than {case} says, and all their entries were read as hits. "
+        "If the rest is padding, add --column n_hits={case}; if not, add --column n_hits="
+    )
+    MASKED = "{n} hit(s) were left out as padding, since {case}"
+    MASK_IN_DOUBT = (
+        "the column {case} is set for {n} hit(s) and not for others, and all were read. If it marks the real hits, add "
+        "--column valid={case}; if it marks padding, add --column masked={case}; if neither, add --column mask="
+    )
+    COPY = "it is a copy of {case}, so its events are there twice. Leave one out, or confirm with --same-id separate"
+    PARTS_REPEAT = (
+        "the hits of {n} part(s) are in other parts too, and were added up: {case}. "
+        "If the dataset was written twice, write it again into an empty folder, or give only one set of parts"
+    )
+    PARTS_UNLISTED = (
+        "its _metadata does not list {n} part(s), which were read all the same: {case}. "
+        "If they are left from an earlier write, remove them; if they belong to it, remove _metadata"
+    )
+    PARTS_LOST = "its _metadata lists {n} part(s) that are not there: {case}. Fetch them, or remove _metadata"
+    TABLES_JOINED = (
+        "{n} event id(s) are in several of the tables {case}, and were joined. "
+        "If each table counts its own events, read one --table at a time; if not, confirm with --same-id join"
     )
     RIVAL_TRUTH = (
         "the truth table calls {n} event id(s) both track and cascade, and these get no label. "
@@ -73,7 +117,7 @@ class Concern(Enum):
     OTHER_NUMBERING = "{n} event(s) were rejected, and the others may be misplaced: {case}"
     NO_HITS = (
         "none of its {n} event(s) has a hit{case}, so all are stored as empty. "
-        "If the hits are in the file, name them with --table NAME or --column x=NAME"
+        "If it should have hits, write it again with them"
     )
     NO_EVENTS = "it holds 0 events. If it should have some, write it again; if not, leave it out of the paths"
     MAYBE_CUT = (
@@ -104,6 +148,7 @@ class Concern(Enum):
         "the search passed over {n} file(s) that look like events, because of their names or their folders': {case}. "
         "To read them, rename them or give them as paths"
     )
+    ARCHIVES = "{n} archive(s) of states were passed over: {case}. To measure one, give its folder as the only path"
     LINK_UPWARDS = "{n} link(s) to a folder above were not followed, such as {case}. To read one, give it as a path"
 
 

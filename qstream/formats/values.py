@@ -15,6 +15,7 @@ from qstream.events.geometry import Geometry
 from qstream.events.sensors import first_faults
 from qstream.formats.kept import Kept
 from qstream.formats.options import ReadOptions
+from qstream.formats.padding import FILLERS, count_padding
 from qstream.formats.positions import ASK_FOR_GEOMETRY
 from qstream.formats.tally import Concern, Concerns
 
@@ -126,13 +127,20 @@ def checked_values(batch: EventBatch, geometry: Geometry | None, tally: Concerns
     if not max(-batch.time.min(), batch.time.max()) < LARGEST_TIME:
         events, hits = first_faults(batch.offsets, _too_late(batch.time))
         batch = batch.mark(events, Status.REJECTED, [_TOO_LATE.format(time) for time in batch.time[hits]])
-    return _without_unplaced(batch, geometry, tally)
+    batch = _without_unplaced(batch, geometry, tally)
+    count_padding(batch, tally)
+    return batch
 
 
 def needs_checking(hits: NDArray[np.float64]) -> bool:
     """Whether `checked_values` may have anything to say of one event's finite hits, in rows that follow HIT_FIELDS."""
     return bool(hits.size) and bool(
-        hits[3].min() < 0 or np.abs(hits[3:5]).max() >= LARGEST_TIME or not (hits[0, 0] or hits[1, 0] or hits[2, 0])
+        hits[3].min() < 0
+        or np.abs(hits[3:5]).max() >= LARGEST_TIME
+        or any(
+            x == y == z or (not charge and time in FILLERS)
+            for x, y, z, charge, time in (hits[:, 0].tolist(), hits[:, -1].tolist())
+        )
     )
 
 

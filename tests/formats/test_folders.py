@@ -47,7 +47,7 @@ def test_a_run_in_the_folders_name_is_part_of_the_key(tmp_path, kind):
 @pytest.mark.parametrize("ids", [[0], [0, 1], [0, 1, 2]])
 @pytest.mark.parametrize("names", [("a.csv", "b.csv"), ("flavor=e/part-0.csv", "flavor=mu/part-0.csv")])
 def test_separate_files_that_count_from_zero_stay_separate(tmp_path, names, ids):
-    batch, warnings = read(write_parts(tmp_path, names, [hits(ids)] * 2))
+    batch, warnings = read(write_parts(tmp_path, names, [hits(ids), hits(ids, charge=[2] * len(ids))]))
     assert (shape(batch), warnings) == ([(number, 6) for number in ids] * 2, [])
 
 
@@ -104,7 +104,7 @@ def test_skipped_files_that_look_like_events_are_named(tmp_path):
 
 def test_a_fault_in_many_files_leaves_room_for_other_warnings(tmp_path):
     for number in range(7):
-        write(tmp_path / f"{number}.jsonl", hits(label=["noise"] * 3))
+        write(tmp_path / f"{number}.jsonl", hits(label=["noise"] * 3, charge=[number] * 3))
     feed = open_files([tmp_path])
     _, cursors = take(feed.read(None))
     first = feed.notices.sentences()

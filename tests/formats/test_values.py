@@ -166,4 +166,4 @@ def test_truth_without_hits(tmp_path):
     pq.write_table(pa.table({"mc_truth": [{"initial_state_type": 14, "interaction": 1}] * 3}), tmp_path / "a")
     assert "none of its 3 event(s) has a hit, since the file has no field for photons" in read(tmp_path / "a")[1][0]
     write_sqlite(tmp_path / "b", pulses=hits()[:0], truth=pa.table({"event_id": [1, 2], "pid": [14, 14]}))
-    assert "none of its 2 event(s) has a hit" in read(tmp_path / "b")[1][0]
+    assert "none of its 2 event(s) has a hit" in read(tmp_path / "b")[1][-1]

@@ -1,5 +1,6 @@
 """The tables of pandas, Dask, Awkward, NumPy and Arrow, all as Arrow. Only libraries already loaded are looked at."""
 
+import json
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from qstream.errors import InputError
+from qstream.formats.units import stated_in
 
 
 def is_table(given: Any) -> bool:
@@ -74,14 +76,16 @@ def _computed(partitions: Iterable[Any]) -> Iterable[Any]:
 
 
 def _from_pandas(frame: Any) -> pa.Table:
-    """The named levels of the index count as columns: event numbers often stand there."""
+    """Event numbers often stand in the index. So a level counts as a column if it has a name or its values repeat."""
     columns = [(name, frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
     columns += [
-        (name, frame.index.get_level_values(level))
+        (f"__index_level_{level}__" if name is None else name, values)
         for level, name in enumerate(frame.index.names)
-        if name is not None and name not in frame.columns
+        for values in [frame.index.get_level_values(level)]
+        if (not values.is_unique if name is None else name not in frame.columns)
     ]
-    return pa.table([_column(values) for _, values in columns], [str(name) for name, _ in columns])
+    metadata = {"PANDAS_ATTRS": json.dumps({"units": stated_in(frame.attrs)})}
+    return pa.table([_column(values) for _, values in columns], [str(name) for name, _ in columns], metadata=metadata)
 
 
 def _column(values: Any) -> pa.Array | pa.ChunkedArray:

@@ -1,7 +1,9 @@
 """HDF5 files, through h5py."""
 
+import math
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,28 +14,56 @@ from qstream.errors import InputError, import_extra
 from qstream.formats.arrays.layouts import open_arrays
 from qstream.formats.arrays.tables import Array
 from qstream.formats.arrow.leaves import brief
+from qstream.formats.columns import AXES, listed
 from qstream.formats.interface import EventFile, Format, Source
 from qstream.formats.options import ReadOptions
+from qstream.formats.text.blocks import shown
+from qstream.formats.units import stated_in
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
+_MAY_STATE = re.compile(r"unit|scal|offset|zero|conversion|meta|^FIELD_\d+_NAME", re.IGNORECASE)
 _STARTS = (0, 512, 1024, 2048)  # a file may begin with a block of its owner's
 
 
 def _open(path: Path, source: Source) -> EventFile:
     import h5py
 
-    arrays = []
+    arrays, keys, stated = [], [], {}
 
     def visit(name: str, node: Any) -> None:
-        is_index = any(part.startswith("_i_") for part in name.split("/"))  # of PyTables
-        if isinstance(node, h5py.Dataset) and node.shape and not is_index:
-            arrays.append(Array(name, node.shape, node.dtype, partial(_blocks, path, name)))
+        above = stated.get(name.rpartition("/")[0], {})
+        if isinstance(node, h5py.Group):
+            stated[name] = above | stated_in(_attributes(node))
+            keys.extend([name] if "pandas_type" in node.attrs else [])
+        elif (
+            isinstance(node, h5py.Dataset)
+            and node.shape
+            and not any(part.startswith("_i_") for part in name.split("/"))
+        ):
+            names = node.dtype.names or (AXES if node.shape[1:] == (3,) else ())
+            own = stated_in(_attributes(node), name.rpartition("/")[2], names)
+            arrays.append(Array(name, node.shape, node.dtype, partial(_blocks, path, name), above | own))
 
     with _opened(path) as file:
-        file.visititems(visit)
+        visit("", file)
+        file.visititems(visit)  # This also visits PyTables' indexes, whose names begin with _i_.
     if any(array.name == "block0_values" or "values_block_0" in (array.dtype.names or ()) for array in arrays):
-        raise InputError("this is a store of pandas. Convert it with pandas.read_hdf(FILE).to_parquet(NEW_FILE)")
+        keys = keys or list(dict.fromkeys(array.group for array in arrays))
+        key = max(keys, key=lambda key: max((array.shape[0] for array in arrays if array.group == key), default=0))
+        raise InputError(
+            f"this is a store of pandas, with the key(s) {listed(keys, 8)}. Convert the one that holds the hits, as "
+            f"with pandas.read_hdf(FILE, {shown(key)}).to_parquet(NEW_FILE)"
+        )
     return open_arrays(arrays, source)
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    """Those attributes of a group or a dataset that may state a unit."""
+    found = {}
+    for name in filter(_MAY_STATE.search, map(str, node.attrs)):
+        with suppress(OSError, TypeError, KeyError):
+            found[name] = node.attrs[name]
+    return found
 
 
 def _blocks(path: Path, name: str, step: int, first: int) -> Iterator[np.ndarray]:
@@ -46,8 +76,24 @@ def _blocks(path: Path, name: str, step: int, first: int) -> Iterator[np.ndarray
             import_extra("hdf5plugin", "blosc", f"/{name} is packed with Blosc or the like, so reading it")
         if dataset.is_virtual or dataset.external:  # where those files are missing, HDF5 gives zeros
             raise InputError(f"/{name} only points to other files: give those instead")
+        if dataset.size and not _is_written(dataset):
+            raise InputError(
+                f"/{name} has rows that were never written, and that HDF5 gives as {dataset.fillvalue}. Its writer "
+                "has probably stopped early: write the file again, or cut all its arrays to the rows that were written"
+            )
+        fillers = [np.ravel(dataset.attrs[key])[0] for key in ("_FillValue", "missing_value") if key in dataset.attrs]
         for start in range(first, len(dataset), step):
-            yield dataset[start : start + step]
+            block = dataset[start : start + step]
+            is_filler = np.isin(block, fillers) if fillers and block.dtype.kind in "iuf" else np.False_
+            yield np.where(is_filler, np.nan, block) if is_filler.any() else block
+
+
+def _is_written(dataset: Any) -> bool:
+    if dataset.chunks is None:
+        return bool(dataset.id.get_storage_size())
+    return bool(
+        dataset.id.get_num_chunks() >= math.prod(-(-size // own) for size, own in zip(dataset.shape, dataset.chunks))
+    )
 
 
 def _is_whole(path: Path, options: ReadOptions) -> bool:

@@ -1,6 +1,6 @@
 """Tables of hits in named arrays, also where only offsets or a list of events say whose they are."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,19 +14,20 @@ from qstream.formats import columns
 from qstream.formats.arrays.tables import OFFSETS, Array, Table
 from qstream.formats.interface import EventFile, Source
 from qstream.formats.keys import with_positions
+from qstream.formats.padding import MARKS
 from qstream.formats.tables.hit_rows import Cells, TableLayout
 from qstream.formats.tables.hit_table import HitTable, joined_tables
 from qstream.formats.tables.truth_table import Block, for_hits, with_listed
 from qstream.formats.text.blocks import shown
 
-_SIZES = ("sizes", "counts", "lengths", "nhits", "numhits", "npulses", "nitems")
+_SIZES = ("sizes", "counts", "lengths", "nitems")
 GROUP = "group_id"  # in km3pipe, the event that a row belongs to
 
 
 def array_hits(table: Table, source: Source) -> HitTable:
     numeric = [name for name in table.names if table.dtype(name).kind in "iuf"]
-    layout = TableLayout(table.names, source, numeric)
-    for role in set(layout.hits.roles) & set(layout.roles) - {"triggered"}:
+    layout = TableLayout(table.names, replace(source, stated=table.stated), numeric)
+    for role in set(layout.hits.roles) & set(layout.roles) - set(MARKS):
         if (kind := table.dtype(name := table.names[layout.roles[role]])).kind not in "iufSUO":
             raise InputError(f"column {shown(name)} holds {kind}, expected numbers")
 
@@ -36,7 +37,7 @@ def array_hits(table: Table, source: Source) -> HitTable:
             yield Cells(block, range(start, start + count))
             start += count
 
-    return HitTable(source, layout, blocks)
+    return HitTable(source, layout, blocks, name=table.name)
 
 
 def existing(table: Table, roles: Mapping[str, int], start: int = 0) -> Iterator[Block]:
@@ -53,11 +54,25 @@ def existing(table: Table, roles: Mapping[str, int], start: int = 0) -> Iterator
         }
 
 
-def offsets_in(table: Table, hits: int) -> NDArray[np.int64] | None:
+def offsets_in(
+    table: Table, hits: int, mapping: Mapping[str, str], events: Collection[int] = ()
+) -> NDArray[np.int64] | None:
+    """Where each event's hits begin and the last one's end, if a column says so.
+
+    Args:
+        table: The table that may have such a column.
+        hits: The number of hits.
+        mapping: The user's names for the roles.
+        events: The lengths of the other tables. If offsets are as many as one of these, they may lack the last.
+    """
     for name in table.names:
-        if columns.plain(name) in (*OFFSETS, "offset", *_SIZES) and table.dtype(name).kind in "iu":
+        roles, usual = columns.roles_named([name], mapping), columns.plain(name)
+        are_sizes, are_offsets = "n_hits" in roles or usual in _SIZES, usual in (*OFFSETS, "offset")
+        if (are_sizes or are_offsets or "first_hit" in roles) and table.dtype(name).kind in "iu":
             values = whole_column(table, name)
-            offsets = offsets_of(values) if columns.plain(name) in _SIZES else values
+            offsets = offsets_of(values) if are_sizes else values
+            if not are_sizes and (len(values) in events or not (are_offsets or values[-1:].tolist() == [hits])):
+                offsets = np.append(values, hits)
             if len(offsets) and offsets[0] == 0 and offsets[-1] == hits and (np.diff(offsets) >= 0).all():
                 return offsets
     return None
@@ -78,7 +93,11 @@ def grouped(
 
     def hit_table(table: Table) -> HitTable:
         own = for_hits(source, table.names)
-        mapping = {role: name for role, name in own.options.columns.items() if not columns.is_key(role)}
+        mapping = {
+            role: name
+            for role, name in own.options.columns.items()
+            if not columns.is_key(role) and role not in ("n_hits", "first_hit")
+        }
         keys = dict.fromkeys((*columns.KEY, "source_id"), "") | {"event_id": link if link in table.names else GROUP}
         return array_hits(table, replace(own, options=replace(own.options, columns=mapping | keys)))
 

@@ -30,9 +30,13 @@ def open_km3pipe(tables: Mapping[str, Table], source: Source) -> EventFile:
     tracks = tables.get("mc_tracks")
     of_track = [name for name in tracks.names if name not in info.names] if tracks and link in tracks.names else []
     offered = [*(("event_info", name) for name in info.names), *(("mc_tracks", name) for name in of_track)]
-    kept, every = Kept(offered, options).checked(), [*info.names, *of_track]
+    kept, every = Kept(offered, options).checked(source.stated), [*info.names, *of_track]
     keys = columns.key_roles(info.names, options.columns)
     facts = {} if options.columns.get("label") == "" else columns.find_roles(every, options.columns, FACTS)
+
+    currents = columns.places_of("is_cc", every, options.columns) if "is_cc" in facts else []
+    is_listed = bool(currents) and every[currents[0]].startswith("W2LIST")
+    source.heeded.update(keys, facts)
 
     def events() -> tuple[EventBatch, NDArray[np.int64]]:
         if not keys:
@@ -40,12 +44,16 @@ def open_km3pipe(tables: Mapping[str, Table], source: Source) -> EventFile:
         if "det_id" in info.names:
             compare_detectors(whole_column(info, "det_id"), options.geometry, source.tally)
         groups = whole_column(info, link) if link in info.names else np.arange(info.length)
-        roles = keys | facts | kept.roles
+        roles = keys | facts | kept.roles | dict(zip(["older"], currents[1:] if is_listed else ()))
         block = _whole(info.read({role: place for role, place in roles.items() if place < len(info.names)}))
         makes_muon = np.zeros(len(groups), bool)
         if tracks and (wanted := {role: every[place] for role, place in roles.items() if place >= len(info.names)}):
             primaries, makes_muon = _primaries(tracks, wanted, link, groups)
             block |= primaries
+        if is_listed and info.length:  # That list has 2 for CC and 3 for NC, and older productions leave it unset.
+            given = floats(block["is_cc"])
+            older = floats(block["older"]) if "older" in block else np.nan
+            block["is_cc"] = pa.array(np.where(np.isin(given, (2, 3)), given, older))
         listed = listed_events([block] if info.length else [], source, kept)
         # Some files leave is_cc at 0 although the neutrino's muon comes next.
         label = np.where(makes_muon & (listed.label == CASCADE), np.int8(UNLABELLED), listed.label)
@@ -53,13 +61,20 @@ def open_km3pipe(tables: Mapping[str, Table], source: Source) -> EventFile:
 
     names = {name: table.names for name, table in tables.items()}
     if not options.tables and "hits" not in tables:
-        source.tally.remember(Concern.NO_HITS, ", since the file has no /hits")
+        others = [
+            name for name in names if name != "mc_tracks" and columns.looks_like_hits(names[name], options.columns)
+        ]
+        source.tally.remember(
+            Concern.NO_HITS,
+            ", since the file has no /hits"
+            + (f" (to read {columns.listed(others)}, add --table NAME)" if others else ""),
+        )
         return grouped([], link, source, events)
     chosen = columns.pick_tables(names, options.columns, [name.strip("/") for name in options.tables] or ["hits"])
     for name in chosen:
         if link not in tables[name].names:
             indices = tables.get(f"{name}/_indices")
-            if indices is None or (offsets := offsets_in(indices, tables[name].length)) is None:
+            if indices is None or (offsets := offsets_in(indices, tables[name].length, {})) is None:
                 raise InputError(
                     f"/{name} has neither {link} nor _indices that add up to its rows. Write the file again"
                 )

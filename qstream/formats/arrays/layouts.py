@@ -1,9 +1,11 @@
 """Which layout named arrays have: km3pipe's, IceTray's and SeaTray's tables, or plain columns."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from qstream.errors import InputError
@@ -11,12 +13,14 @@ from qstream.events.batch import EventBatch
 from qstream.formats import columns
 from qstream.formats.arrays.hit_arrays import GROUP, add_groups, array_hits, existing, grouped, offsets_in
 from qstream.formats.arrays.km3pipe import open_km3pipe
-from qstream.formats.arrays.tables import Array, Table, tables_of
+from qstream.formats.arrays.tables import OFFSETS, Array, Table, tables_of
+from qstream.formats.arrow.in_memory import arrow_events
 from qstream.formats.interface import EventFile, Source
 from qstream.formats.kept import Kept
 from qstream.formats.keys import NO_NUMBER
 from qstream.formats.tables.hit_table import joined_tables
 from qstream.formats.tables.truth_table import Block, EventTables, listed_events, truth_roles
+from qstream.formats.text.blocks import shown
 
 _ICETRAY_INDEX = "__I3Index__/"
 
@@ -24,6 +28,13 @@ _ICETRAY_INDEX = "__I3Index__/"
 def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     options = source.options
     every = tables_of(arrays, options.columns)
+    source = replace(source, stated={name: unit for array in arrays for name, unit in array.stated.items()})
+    source.heeded.update(["table"] if list(every) != [""] else [])
+    has_hits = any(
+        columns.looks_like_hits(own.names, options.columns) and not _is_particles(own.names) for own in every.values()
+    )
+    if not has_hits and "hits" not in every and not options.tables:
+        _refuse_without_hits(arrays)
     if "event_info" in every and (set(every) & {"hits", "mc_tracks", "group_info"}):
         return open_km3pipe(every, source)
     tables = {name: table for name, table in every.items() if not name.startswith(_ICETRAY_INDEX)}
@@ -38,6 +49,8 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     candidates = {name: own for name, own in names.items() if options.tables or not _is_particles(own)}
     chosen = columns.pick_tables(candidates, options.columns, [name.strip("/") for name in options.tables])
     first = tables[chosen[0]]
+    if first.has_lists:
+        return _listed_hits(first, source)
     beside = [table for table in tables.values() if table is not first and table.group in (first.group, "")]
     if beside and not columns.key_roles(first.names, options.columns) and "event_id" not in options.columns:
         return _ragged([tables[name] for name in chosen], beside, source)
@@ -48,6 +61,31 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     keys, index = hits[0].layout.keys, every.get(_ICETRAY_INDEX + chosen[0])
     empty = partial(_without_hits, index, truth_roles(index.names, options, keys)) if index else None
     return events.joined(joined_tables(hits), keys, empty)
+
+
+def _refuse_without_hits(arrays: Sequence[Array]) -> None:
+    """Say what is wrong with the known kinds of file that have no table of hits."""
+    if any(array.path.startswith(_ICETRAY_INDEX) for array in arrays):
+        raise InputError(
+            "these tables of IceTray have no pulse map. Book one, as with keys=['InIcePulses'] in I3HDFWriter"
+        )
+    if cubes := [array for array in arrays if len(array.shape) > 2]:
+        raise InputError(
+            f"{shown(cubes[0].path)} has the shape {cubes[0].shape}, as images and padded graphs have, and those are "
+            "not read. Give the file that it was made from, or save its real hits as arrays of one dimension: "
+            "event_id, x, y, z and time"
+        )
+
+
+def _listed_hits(table: Table, source: Source) -> EventFile:
+    """A table with one row per event, whose cells hold lists."""
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        return map(pa.record_batch, table.read({name: place for place, name in enumerate(table.names)}))
+
+    if (first := next(batches(), None)) is None:
+        return EventFile(lambda: iter(()), 0)
+    return replace(arrow_events(first.schema, batches, source), total=table.length, counter=None)
 
 
 def _without_hits(index: Table, roles: Mapping[str, int]) -> Iterator[Block]:
@@ -76,20 +114,28 @@ def _mind_stray_truth(tables: Mapping[str, Table], used: Iterable[str | None], g
 
 def _ragged(hits: Sequence[Table], beside: Sequence[Table], source: Source) -> EventFile:
     """Hits in one long run, with an array that says where each event's begin. The events' own arrays are beside it."""
-    offsets = next((found for table in beside if (found := offsets_in(table, hits[0].length)) is not None), None)
+    mapping, offsets = source.options.columns, None
+    for table in beside:
+        lengths = [other.length for other in beside if other is not table or len(table.names) > 1]
+        offsets = offsets_in(table, hits[0].length, mapping, lengths) if offsets is None else offsets
     if offsets is None or len(hits) > 1:
-        others = columns.listed(name for table in beside for name in table.names)
+        others = [name for table in beside for name in table.names]
         raise InputError(
-            f"nothing says which event a hit is from, and {others} are no `offsets` or `n_hits` that add up to the "
-            "hits. Save an event_id for each hit; if the file is one event, add --column event_id="
+            f"nothing says which event a hit is from. If one of {columns.listed(others)} has each event's number of "
+            "hits, add --column n_hits=NAME; if it has the place of each event's first hit, counted from 0, add "
+            "--column first_hit=NAME. Otherwise save an event_id for each hit"
+            + ("" if columns.key_roles(others, {}) else ", or if the file is one event, add --column event_id=")
         )
     count = len(offsets) - 1
-    facts = next((table for table in beside if table.length == count), None)
+    of_events = [table for table in beside if table.length == count]
+    facts = max(of_events, key=lambda table: columns.plain(table.names[0]) not in OFFSETS, default=None)
     add_groups(hits[0], offsets)
 
     names = facts.names if facts else []
-    kept = Kept([(name,) for name in names], source.options).checked()
+    kept = Kept([(name,) for name in names], source.options).checked(source.stated)
     roles = truth_roles(names, source.options, columns.key_roles(names, source.options.columns)) | kept.roles
+
+    source.heeded.update(roles, ("n_hits", "first_hit"))
 
     def events() -> EventBatch:
         if facts and roles:

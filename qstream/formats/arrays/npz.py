@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tokenize import TokenError
@@ -19,6 +20,7 @@ from qstream.formats.arrow.leaves import brief
 from qstream.formats.interface import EventFile, Format, Source
 from qstream.formats.options import ReadOptions
 from qstream.formats.text.packing import ZIP_MAGIC, zip_archive
+from qstream.formats.units import stated_in
 
 _CUT = "the NumPy file is cut short. Fetch it again"
 
@@ -29,11 +31,14 @@ def _recognises(head: bytes) -> bool:
 
 
 def _open(path: Path, source: Source) -> EventFile:
-    arrays, pickled = [], []
+    arrays, pickled, stated = [], [], dict[str, str]()
     for member in _members(path):
         with _member(path, member) as file:
             shape, _, dtype = _header(file)
-        name = member.removesuffix(".npy") or "array"
+            name = member.removesuffix(".npy") or "array"
+            if "unit" in name.lower() and dtype.kind in "SU" and 0 < dtype.itemsize * math.prod(shape) < 2**16:
+                stated |= stated_in({name: next(_rows(file, (math.prod(shape),), dtype, 2**16, 0))})
+                continue
         if dtype.hasobject:
             pickled.append(name)
         elif shape:
@@ -45,7 +50,7 @@ def _open(path: Path, source: Source) -> EventFile:
             f"{columns.listed(pickled)}: Python objects, which are pickled and so never loaded. Save arrays of numbers "
             "or of text (astype(str)), with a value and an event_id for each hit"
         )
-    return open_arrays(arrays, source)
+    return open_arrays([replace(array, stated=stated) for array in arrays], source)
 
 
 def _blocks(path: Path, member: str, step: int, first: int) -> Iterator[np.ndarray]:

@@ -1,7 +1,7 @@
 """Named arrays as tables: a structured array is one, and so are arrays of one length that lie side by side."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -9,12 +9,15 @@ import pyarrow as pa
 
 from qstream.errors import InputError
 from qstream.events import limits
+from qstream.events.batch import offsets_of
 from qstream.formats import columns
 from qstream.formats.text.blocks import shown
+from qstream.formats.units import Stated
 
 OFFSETS = ("offsets", "eventoffsets", "hitoffsets", "rowsplits", "indptr", "ptr")  # of where events begin
 _POSITIONS = ("pos", "position", "positions", "xyz")  # names of arrays of shape (hits, 3)
 _BLOCK_BYTES = 2**24
+_LISTS_AT_ONCE = 100
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Array:
     shape: tuple[int, ...]
     dtype: np.dtype
     blocks: Callable[[int, int], Iterator[np.ndarray]]
+    stated: Stated = field(default_factory=dict)  # The units in its attributes and in those of its groups.
 
     @property
     def group(self) -> str:
@@ -40,6 +44,8 @@ class Table:
 
     def __init__(self, arrays: Sequence[Array], mapping: Mapping[str, str]) -> None:
         self.length, self.group = arrays[0].shape[0], arrays[0].group
+        self.name = arrays[0].path if len(arrays) == 1 else self.group
+        self.stated = {name: unit for array in arrays for name, unit in array.stated.items()}
         self._columns: dict[str, tuple[Array, str | int | None]] = {}
         for array in arrays:
             if array.dtype.names:
@@ -61,12 +67,17 @@ class Table:
         array, part = self._columns[name]
         return array.dtype[part] if isinstance(part, str) else array.dtype
 
+    @property
+    def has_lists(self) -> bool:
+        """Whether its cells hold lists of any length, as HDF5 allows."""
+        return sum(_holds_lists(self.dtype(name)) for name in self._columns) > 1
+
     def read(self, roles: Mapping[str, int], start: int = 0) -> Iterator[dict[str, pa.Array]]:
         """Blocks of the columns at these places by role, from the row `start` on."""
         chosen = {role: self._columns[self.names[place]] for role, place in roles.items()}
         arrays = {array.path: array for array, _ in chosen.values()}
         widest = max(array.dtype.itemsize * int(np.prod(array.shape[1:])) for array, _ in self._columns.values())
-        step = max(1, min(limits.BATCH_HITS // 2, _BLOCK_BYTES // max(1, widest)))
+        step = max(1, min(_LISTS_AT_ONCE if self.has_lists else limits.BATCH_HITS // 2, _BLOCK_BYTES // max(1, widest)))
         for blocks in zip(*(array.blocks(step, start) for array in arrays.values()), strict=True):
             found = dict(zip(arrays, blocks))
             yield {role: _column(found[array.path], part, array) for role, (array, part) in chosen.items()}
@@ -90,12 +101,21 @@ def tables_of(arrays: Iterable[Array], mapping: Mapping[str, str]) -> dict[str, 
     return tables
 
 
+def _holds_lists(kind: np.dtype) -> bool:
+    return (kind.metadata or {}).get("vlen", str) not in (str, bytes)
+
+
 def _is_positions(array: Array) -> bool:
     return array.shape[1:] == (3,) and columns.plain(array.name) in _POSITIONS
 
 
 def _column(block: np.ndarray, part: str | int | None, array: Array) -> pa.Array:
     values = block if part is None else block[part] if isinstance(part, str) else block[:, part]
+    if _holds_lists(kind := array.dtype[part] if isinstance(part, str) else array.dtype):
+        inner = _column(
+            np.concatenate(list(values)), None, replace(array, dtype=np.dtype((kind.metadata or {})["vlen"]))
+        )
+        return pa.LargeListArray.from_arrays(offsets_of(list(map(len, values))), inner)
     if values.dtype.kind in "SO":
         texts = [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
         return pa.array(texts, pa.string())

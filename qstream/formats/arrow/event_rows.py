@@ -14,19 +14,20 @@ from qstream.events.rows import PULSE_COLUMNS
 from qstream.events.sensors import first_faults
 from qstream.formats import columns, truth
 from qstream.formats.arrow.leaves import Leaf
-from qstream.formats.hits import HitColumns, are_triggered, unequal_lists, with_hits
+from qstream.formats.hits import HitColumns, several_events, unequal_lists, with_hits
 from qstream.formats.interface import Source
 from qstream.formats.kept import Kept, per_event
 from qstream.formats.keys import Keys, event_keys, with_positions
 from qstream.formats.numbers import NumberReader, floats, is_numeric
 from qstream.formats.options import ReadOptions
+from qstream.formats.padding import MARKS
 from qstream.formats.tables.hit_rows import constant_column
 from qstream.formats.tables.joining import NO_HITS, merged
 from qstream.formats.tally import Concern
 from qstream.formats.text.blocks import shown
 
 _RUN_COLUMNS = ("source", "status", "reason")
-_FACTS = (*columns.KEY, "source_id", *columns.TRUTH)
+_FACTS = (*columns.KEY, "source_id", "n_hits", *columns.TRUTH)
 
 
 def has_event_rows(leaves: list[Leaf], options: ReadOptions) -> bool:
@@ -65,6 +66,10 @@ class EventRows:
         others = [leaf for leaf in others if leaf not in repeating]
         found = columns.find_roles([leaf.name for leaf in others], mapping, _FACTS)
         self.facts = {role: others[place] for role, place in found.items()} | dict(zip(["event_id+"], repeating))
+        of_hit = [leaf for leaf in leaves if leaf.depth and leaf.path[:-1] in of_hits]
+        repeated = columns.find_roles([leaf.name for leaf in of_hit], mapping, ("run", "event_id", "subevent"))
+        self.facts |= {role: of_hit[place] for role, place in repeated.items() if role not in self.facts}
+        self._repeated = set(of_hit)  # Such a key has a value for each hit.
         if "source_id" in self.facts and self.facts["source_id"].depth:
             del self.facts["source_id"]
         if "interaction" in self.facts or "is_cc" in self.facts:
@@ -78,7 +83,11 @@ class EventRows:
             [*others, *(leaf for leaf in leaves if leaf.depth and leaf not in others)] if source.options.keep else []
         )
         paths = [*(leaf.path for leaf in offered), *((key,) for key in source.partition)]
-        self._kept = Kept(paths, source.options, source.elsewhere, of_hits=range(len(others), len(offered))).checked()
+        self._kept = Kept(paths, source.options, source.elsewhere, of_hits=range(len(others), len(offered))).checked(
+            source.stated
+        )
+        source.heeded.update(self.facts, named, *(table.leaves for table in self._tables))
+        source.heeded.update(["table"] if any(of_hits) else [])
         self._kept_from = {role: [*offered, *source.partition.values()][at] for role, at in self._kept.roles.items()}
 
     @property
@@ -99,7 +108,9 @@ class EventRows:
         return replace(batch, source_id=keys.text).mark(batch.ok, Status.REJECTED, reasons)
 
     def events(self, rows: pa.RecordBatch, position: int) -> EventBatch:
-        keys, parts = self._keys(rows), [table.events(rows, position) for table in self._tables]
+        keys, counted = self._keys(rows), self.facts.get("n_hits")
+        counts = (counted.name, NumberReader().column(counted.first(rows))[0]) if counted else None
+        parts = [table.events(rows, position, counts) for table in self._tables]
         if not parts:
             parts = [
                 EventBatch.build(self._source.name, np.zeros(len(rows)), np.zeros(len(rows)), [], [], [], None, [])
@@ -119,8 +130,19 @@ class EventRows:
 
     def _keys(self, rows: pa.RecordBatch) -> Keys:
         given = {role: constant_column(value, len(rows)) for role, value in self._constants.items()}
-        given |= {role: leaf.joined(rows) for role, leaf in self.facts.items() if columns.is_key(role)}
+        given |= {role: self._key(role, leaf, rows) for role, leaf in self.facts.items() if columns.is_key(role)}
         return event_keys({role: column for role, column in given.items() if columns.is_key(role)}, len(rows))
+
+    def _key(self, role: str, leaf: Leaf, rows: pa.RecordBatch) -> pa.Array:
+        if leaf not in self._repeated:
+            return leaf.joined(rows)
+        try:
+            return per_event(role, *leaf.read(rows))
+        except InputError:
+            raise InputError(
+                f"in one row, {several_events(role)}. Write a table with one row per hit, as the explode of pandas "
+                f"gives it, or if a row is one event after all, add --column {role}="
+            ) from None
 
     def _labels(self, rows: pa.RecordBatch) -> NDArray[np.int8]:
         given = {role: constant_column(value, len(rows)) for role, value in self._constants.items()}
@@ -156,16 +178,17 @@ class _HitLists:
         spare = [leaf.name for leaf in group + beside if is_numeric(leaf.kind)]
         x = columns.places_of("x", names, options.columns)
         looks_up = options.geometry is not None and (not x or may_lack_positions(group[x[0]]))
-        self._hits = HitColumns(names, options, spare, looks_up)
+        self._hits = HitColumns(names, options, spare, looks_up, stated=source.stated)
         self.needs_geometry = self._hits.looks_up
         self.leaves = {role: group[place] for role, place in self._hits.roles.items()}
         for role, leaf in list(self.leaves.items()):
             if role in self._hits.spare_roles and not is_numeric(leaf.kind):
                 del self.leaves[role]
-            elif role != "triggered" and not is_numeric(leaf.kind):
+            elif role not in MARKS and not is_numeric(leaf.kind):
                 raise InputError(f"column {shown('.'.join(leaf.path))} holds {leaf.kind}, expected numbers")
 
-    def events(self, rows: pa.RecordBatch, position: int) -> EventBatch:
+    def events(self, rows: pa.RecordBatch, position: int, counts: tuple[str, NDArray[np.float64]] | None) -> EventBatch:
+        """`counts` has the name and the values of a column that says how many hits each event has."""
         read = {role: leaf.read(rows) for role, leaf in self.leaves.items()}
         time, sizes = read["time"]
         if "first_time" in read and (read["first_time"][0].null_count or (read["first_time"][1] != sizes).any()):
@@ -176,11 +199,16 @@ class _HitLists:
             for row in np.flatnonzero(~even).tolist()
         }
         flat = {role: values.filter(np.repeat(even, own)) if faults else values for role, (values, own) in read.items()}
-        values = {role: floats(column) for role, column in flat.items() if role != "triggered"}
-        unknown, name_sensor = self._hits.place(values, self._source.tally, is_sample=not position)
+        values = {role: floats(column) for role, column in flat.items() if role not in MARKS}
+        tally, sizes = self._source.tally, np.where(even, sizes, 0)
+        wanted, unknown, name_sensor = self._hits.place(values, flat, tally, is_sample=not position)
+        if counts and "n_hits" in self._source.options.columns:
+            surplus = np.arange(sizes.sum()) >= np.repeat(np.cumsum(sizes) - sizes + counts[1], sizes)
+            wanted, unknown = ~surplus if wanted is None else wanted & ~surplus, unknown & ~surplus
+        elif counts and wanted is None and len(set(sizes.tolist())) == 1 < len(sizes):
+            tally.add(Concern.LONGER_THAN_COUNTED, np.count_nonzero(counts[1] < sizes), counts[0])
         self._hits.count(self._source.tally, values["time"], time.type)
         x, y, z, times = (values[role] for role in (*columns.AXES, "time"))
-        sizes = np.where(even, sizes, 0)
         batch = EventBatch.build(self._source.name, np.zeros(len(rows)), sizes, x, y, z, values.get("charge"), times)
         ids: dict[str, Any] = self._hits.ids(values)
         batch, blank = replace(batch, first_time=values.get("first_time"), **ids), np.zeros(len(rows), bool)
@@ -191,8 +219,7 @@ class _HitLists:
         if "x" in self.leaves and self.leaves["x"].name == "sensor_pos_x":  # old Prometheus writes [-1] for no photons
             lone = batch.offsets[:-1][sizes == 1]
             blank[sizes == 1] = (x[lone] == -1) & (y[lone] == -1) & (z[lone] == -1) & (times[lone] == -1)
-        if "triggered" in flat:
-            batch = with_hits(batch, are_triggered(flat["triggered"]))
+        batch = batch if wanted is None else with_hits(batch, wanted)
         batch = batch.mark(blank, Status.EMPTY, NO_HITS)
         reasons = [f"row {position + event}: {faults[event]}" for event in sorted(faults)]
         return batch.mark(np.isin(np.arange(len(batch)), list(faults)), Status.REJECTED, reasons) if faults else batch

@@ -8,6 +8,7 @@ from qstream.formats import columns
 from qstream.formats.arrow.leaves import Leaf
 from qstream.formats.interface import Source
 from qstream.formats.numbers import check_kinds, is_numeric
+from qstream.formats.padding import MARKS
 from qstream.formats.tables.hit_rows import Cells, TableLayout
 
 
@@ -22,7 +23,7 @@ class HitLeaves:
         x = columns.places_of("x", names, options.columns)
         looks_up = options.geometry is not None and (not x or may_lack_positions(flat[x[0]]))
         self.layout = TableLayout(names, source, [leaf.name for leaf in flat if is_numeric(leaf.kind)], looks_up)
-        numbers = {*self.layout.hits.roles, "pid"} - {"triggered"}
+        numbers = self.layout.hits.roles.keys() - self.layout.hits.spare_roles - set(MARKS)
         check_kinds({leaf.name: leaf.kind for role, leaf in self.of(self.layout.roles).items() if role in numbers})
 
     def of(self, roles: Mapping[str, int]) -> dict[str, Leaf]:

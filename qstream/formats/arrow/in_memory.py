@@ -1,6 +1,7 @@
 """Arrow tables and batches that a caller holds, or that a reader has made."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import pyarrow as pa
@@ -11,12 +12,14 @@ from qstream.events.batch import EventBatch
 from qstream.formats.arrow.event_rows import EventRows, has_event_rows
 from qstream.formats.arrow.hit_leaves import HitLeaves
 from qstream.formats.arrow.leaves import leaves_of
+from qstream.formats.arrow.range_index import RangeIndex
 from qstream.formats.interface import EventFile, Source
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.hit_rows import Cells
 from qstream.formats.tables.hit_table import HitTable
 from qstream.formats.tally import Concerns
 from qstream.formats.text.blocks import naming
+from qstream.formats.units import stated_in_schema
 from qstream.formats.values import checked_batches, checked_file
 
 
@@ -68,7 +71,11 @@ def arrow_events(
     Returns:
         The events, before the rules of `values`. Raises InputError if the columns hold none.
     """
-    leaves = leaves_of(schema)
+    index, source = RangeIndex.of(schema), replace(source, stated={**source.stated, **stated_in_schema(schema)})
+    if index and (once or len(index.values) != sum(map(len, batches()))):
+        index.refuse_if_key(source.options)
+        index = None
+    leaves = leaves_of(schema.append(pa.field(index.name, pa.int64())) if index else schema)
 
     def slices(size: Callable[[pa.RecordBatch], int], first: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         start = 0
@@ -77,7 +84,8 @@ def arrow_events(
                 raise InputError(f"the columns change at row {start}, from {schema.names} to {batch.schema.names}")
             step = max(1, size(batch))
             for offset in range(max(0, first - start), len(batch), step):
-                yield start + offset, batch.slice(offset, step)
+                rows = batch.slice(offset, step)
+                yield start + offset, index.added_to(rows, start + offset) if index else rows
             start += len(batch)
 
     if has_event_rows(leaves, source.options):

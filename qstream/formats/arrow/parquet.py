@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,15 +18,15 @@ from qstream.formats.numbers import is_text
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.hit_rows import Cells
 from qstream.formats.tables.hit_table import Damage, HitTable
+from qstream.formats.units import stated_in_schema
 
 PARQUET_MAGIC = b"PAR1"
 
 
 def open_parquet(path: Path, source: Source) -> EventFile:
-    with parquet_file(path) as file:
-        leaves, total = leaves_of(file.stored_schema), file.metadata.num_rows
+    leaves, total, source = _described(path, source)
     if not has_event_rows(leaves, source.options):
-        return hit_table(path, source, leaves).file()
+        return _hit_table(path, source, leaves).file()
     layout = EventRows(leaves, source, partial(may_lack_positions, path))
     return EventFile(
         partial(file_events, path, layout, range(total)),
@@ -35,10 +36,21 @@ def open_parquet(path: Path, source: Source) -> EventFile:
     )
 
 
-def hit_table(path: Path, source: Source, leaves: list[Leaf] | None = None) -> HitTable:
-    if leaves is None:
-        with parquet_file(path) as file:
-            leaves = leaves_of(file.stored_schema)
+def hit_table(path: Path, source: Source) -> HitTable:
+    leaves, _, source = _described(path, source)
+    return _hit_table(path, source, leaves)
+
+
+def _described(path: Path, source: Source) -> tuple[list[Leaf], int, Source]:
+    """The file's columns, its number of rows, and the `source` with the units that it states."""
+    with parquet_file(path) as file:
+        if file.unfit_index:
+            file.unfit_index.refuse_if_key(source.options)
+        stated = stated_in_schema(file.stored_schema)
+        return leaves_of(file.stored_schema), file.metadata.num_rows, replace(source, stated=stated)
+
+
+def _hit_table(path: Path, source: Source, leaves: list[Leaf]) -> HitTable:
     flat = HitLeaves(leaves, source, partial(may_lack_positions, path))
     return HitTable(source, flat.layout, partial(_hit_rows, path, flat))
 

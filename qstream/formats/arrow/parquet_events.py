@@ -15,7 +15,7 @@ from qstream.events.batch import EventBatch
 from qstream.formats import columns
 from qstream.formats.arrow.event_rows import EventRows
 from qstream.formats.arrow.leaves import ARROW_ERRORS, Leaf, brief
-from qstream.formats.arrow.parquet_file import parquet_file, read_group
+from qstream.formats.arrow.parquet_file import parquet_file, read_group, stored_places
 from qstream.formats.arrow.parquet_sizes import row_sizes
 from qstream.formats.interface import RowGroup
 from qstream.formats.values import LARGEST_TIME
@@ -114,7 +114,7 @@ def _looks_calibrated(group: pq.RowGroupMetaData, layout: EventRows) -> bool:
 
 def _checked_group(file: pq.ParquetFile, group: int, leaves: list[Leaf]) -> pq.RowGroupMetaData:
     # Reading no rows raises on a damaged footer, where asking for a column's metadata aborts the process.
-    next(file.reader.iter_batches(0, [group], sorted({leaf.index for leaf in leaves}), use_threads=False), None)
+    next(file.reader.iter_batches(0, [group], stored_places(file, leaves), use_threads=False), None)
     return file.metadata.row_group(group)
 
 

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from qstream.errors import InputError
 from qstream.formats.arrow.leaves import ARROW_ERRORS, Leaf, brief, leaves_of
+from qstream.formats.arrow.range_index import RangeIndex
 from qstream.formats.numbers import floats
 
 
@@ -20,6 +21,8 @@ class _PlainFile(pq.ParquetFile):
     """Reads extension types as their storage, since Arrow cannot read some of the columns of a registered one."""
 
     groups: list[range]  # The rows of each row group.
+    index: RangeIndex | None  # Its name is the last of `stored_schema`.
+    unfit_index: RangeIndex | None
 
     def __init__(self, raw: IO[bytes], coded: Sequence[int]) -> None:
         options = {
@@ -35,6 +38,11 @@ class _PlainFile(pq.ParquetFile):
             self.metadata.write_metadata_file(footer)
             plain = pq.read_metadata(pa.BufferReader(footer.getvalue().replace(b"ARROW:schema", b"ARROW:unused")))
             super().__init__(raw, metadata=plain, **options)
+        index = RangeIndex.of(self.stored_schema)
+        fits = index is not None and len(index.values) == self.metadata.num_rows
+        self.index, self.unfit_index = (index, None) if fits else (None, index)
+        if self.index:
+            self.stored_schema = self.stored_schema.append(pa.field(self.index.name, pa.int64()))
 
 
 @contextmanager
@@ -53,13 +61,20 @@ def parquet_file(path: Path, coded: Sequence[int] = ()) -> Iterator[_PlainFile]:
         yield file
 
 
+def stored_places(file: pq.ParquetFile, leaves: Iterable[Leaf]) -> list[int]:
+    """The places among the file's columns of these `leaves`, leaving out an index that only the footer has."""
+    return sorted({leaf.index for leaf in leaves if leaf.index < file.metadata.num_columns}) or [0]
+
+
 def read_group(file: pq.ParquetFile, group: int, leaves: Iterable[Leaf], rows: int) -> Iterator[pa.RecordBatch]:
     """Batches of these columns. Raises one of ARROW_ERRORS unless they add up to the row group."""
-    places = sorted({leaf.index for leaf in leaves})
+    places = stored_places(file, leaves)
     remaining = file.metadata.row_group(group).num_rows
     for batch in file.reader.iter_batches(rows, [group], places, use_threads=False) if remaining else ():
         batch.validate(full=True)
         remaining -= len(batch)
+        if file.index and remaining >= 0:
+            batch = file.index.added_to(batch, file.groups[group].stop - remaining - len(batch))
         yield batch
     if remaining:
         raise pa.ArrowInvalid(f"{remaining} rows are missing")

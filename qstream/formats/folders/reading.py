@@ -15,6 +15,7 @@ from qstream.events.batch import EventBatch
 from qstream.formats.detect import open_events
 from qstream.formats.folders.names import family_of, is_part
 from qstream.formats.folders.neighbours import Neighbours, Relation, partition_kinds, relation_of
+from qstream.formats.folders.repeats import Copies, Probes, compare_with_listing, repeats
 from qstream.formats.folders.search import search, warn_of_omissions
 from qstream.formats.interface import EventFile
 from qstream.formats.options import ReadOptions
@@ -166,6 +167,7 @@ class Files:
             not be read to its end.
         """
         options, held, neighbours = self._options, None, Neighbours(self._options)
+        copies = Copies([path for path, _ in self.named])
         first, skipped = (first, 0) if skipped is None else self._lead_in(first, skipped)
         for numbers in _datasets(self.named, options):
             if numbers[-1] < first:
@@ -173,6 +175,8 @@ class Files:
             if stop and (numbers[0], 0) >= stop and not held:
                 return
             parts = self._parts(numbers)
+            if is_part(self.named[numbers[0]][0]):
+                compare_with_listing([self.named[number][0] for number in numbers], options.notices)
             together, may_chain = _plan([self.named[number] for number in numbers], parts, options)
             if together:
                 yield from filter(None, [held])
@@ -188,6 +192,9 @@ class Files:
                     file = parts[place] if parts else self.opened(number)
                     if isinstance(file, InputError):
                         raise file
+                    original = None if options.same_id == "separate" else copies.original_of(number)
+                    if original is not None and file.count():
+                        Concerns(options.notices, name).warn(Concern.COPY, 1, self.named[original][1])
                     if in_pieces and (groups := file.groups()):
                         with naming(name):
                             pieces = PlacedPieces(pieces_of(path, name, options, groups), number)
@@ -200,6 +207,8 @@ class Files:
                         placed = Placed(batch, number, done, recut=file.recut(), of=count)
                         last = held.events if held else None
                         if done == start and may_chain and neighbours.goes_on(last, path, name, file, batch) and held:
+                            if repeats(held.events.slice(len(held.events) - 1, len(held.events)), batch.slice(0, 1)):
+                                Concerns(options.notices, name).warn(Concern.PARTS_REPEAT, 1, "its first event")
                             earlier, held = _continued(held, placed)
                             yield from filter(lambda part: len(part.events), [earlier])
                             placed = replace(placed, events=batch.slice(1, len(batch)), before=1)
@@ -293,15 +302,18 @@ def _sorted_together(
         try:
             if isinstance(part, InputError):
                 raise part
-            yield from part.batches()
+            for batch in part.batches():
+                probes.take(batch)
+                yield batch
         except InputError as error:
             errors.append(error)
             raise
 
-    errors, done = list[InputError](), 0
+    errors, done, probes = list[InputError](), 0, Probes(options.notices)
     try:
         with naming("the parts of a dataset"):  # for a scratch disk that is full
             for whole in joined_by_key(map(batches, parts), options.sensor_ids):
+                probes.find(whole)
                 for batch in limits.bounded(whole):
                     yield Placed(batch, numbers[0], done, recut=True, last_part=numbers[-1])
                     done += len(batch)

@@ -35,6 +35,7 @@ class Search:
     files: list[Path] = field(default_factory=list)  # that should hold events, in natural order
     passed_over: list[Path] = field(default_factory=list)  # files and folders, because of their names
     links_upwards: list[Path] = field(default_factory=list)
+    archives: list[Path] = field(default_factory=list)
 
 
 def search(folder: Path, options: ReadOptions) -> Search:
@@ -47,6 +48,8 @@ def search(folder: Path, options: ReadOptions) -> Search:
     Returns:
         The files to read, and what was left out.
     """
+    if is_archive(folder):
+        return Search(archives=[folder])
     if _is_run_folder(folder):
         folder = folder / "events"
     found, root = Search(), folder.resolve()
@@ -63,6 +66,7 @@ def search(folder: Path, options: ReadOptions) -> Search:
                 continue
             seen.add(here.resolve())
             found.passed_over += [here / name for name in (*folders, *names) if _is_passed_over(name)]
+            found.archives += [here / name for name in folders if is_archive(here / name)]
             folders[:] = sorted(
                 name for name in folders if not _is_passed_over(name) and not _is_run_folder(here / name)
             )
@@ -94,6 +98,11 @@ def warn_of_omissions(folder: Path, found: Search, read: Iterable[Path], options
         tally.warn(Concern.SKIPPED, len(names), columns.listed(names, 3))
 
 
+def is_archive(folder: Path) -> bool:
+    """Whether a `folder` holds the states that `qstream encode` wrote."""
+    return all(os.access(folder / name, os.F_OK) for name in ("settings.json", "index", "frames"))
+
+
 def _is_passed_over(name: str) -> bool:
     return _NOT_EVENTS.search(name) is not None
 
@@ -117,5 +126,5 @@ def _holds_events(path: Path, options: ReadOptions) -> bool:
 
 
 def _is_run_folder(folder: Path) -> bool:
-    marks = (("events", "summary.json"), ("settings.json", "journal.sqlite"))
+    marks = (("events", "summary.json"), ("settings.json", "journal.sqlite"), ("settings.json", "frames"))
     return any(all(os.access(folder / name, os.F_OK) for name in names) for names in marks)

@@ -23,6 +23,7 @@ from qstream.formats.options import ReadOptions
 from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import file_blocks, naming, read_whole, shown
 from qstream.formats.text.delimited import read_table
+from qstream.formats.units import Stated, check_units, refuse_suffixes, stated_in_schema, stated_in_text
 from qstream.notices import Notices
 
 _MODULES = re.compile(rb'^[ \t"]*#+[ \t]*modules[ \t]*#+.*$', re.IGNORECASE | re.MULTILINE)
@@ -74,12 +75,14 @@ def _from_parquet(path: Path) -> Geometry:
             table = file.read([name for name in dict.fromkeys(every) if columns.is_known(name)], use_threads=False)
         except ARROW_ERRORS as error:
             raise InputError(f"the Parquet file is damaged ({brief(error)}). Fetch it again") from error
+    if file.index:
+        table = table.append_column(file.index.name, pa.array(file.index.values))
     names = table.column_names
     for axis in columns.AXES:  # GraphNeT's tables have their positions twice, as columns and as the index
         places = columns.places_of(axis, names, {})
         copies = [place for place in places[1:] if table.column(place).equals(table.column(places[0]))]
         names = ["" if place in copies else name for place, name in enumerate(names)]
-    roles = _table_roles(names, every)
+    roles = _table_roles(names, every, stated_in_schema(file.stored_schema))
     if any(pa.types.is_nested(table.schema.types[place]) for place in roles.values()):
         raise InputError("not a geometry: its columns hold lists. `qstream geometry` makes one from event files")
     cells = zip(*(map(str, table.column(place).to_pylist()) for place in roles.values()))
@@ -102,7 +105,7 @@ def _from_text(text: bytes, decimal: str | None, medium: str | None) -> Geometry
         )
 
     header, body = read_table([text], {})
-    roles = _table_roles(header.names, header.names)
+    roles = _table_roles(header.names, header.names, stated_in_text(header.above))
     rows = [row for number, lines in body for row in header.rows(lines, number)]
     if rows and header.is_units(rows[0][1], roles):
         del rows[0]
@@ -116,14 +119,15 @@ def is_geometry(head: bytes) -> bool:
     return _MODULES.search(head) is not None or is_detx(head)
 
 
-def _table_roles(names: Sequence[str], every: Sequence[str]) -> dict[str, int]:
+def _table_roles(names: Sequence[str], every: Sequence[str], stated: Stated) -> dict[str, int]:
     roles = columns.find_roles(names, {}, (*columns.AXES, *_NUMBERS))
     if not set(columns.AXES) <= set(roles):
+        refuse_suffixes(every, columns.AXES)
         raise InputError(
             "not a geometry: expected a .detx, a line '### Modules ###' or the columns x, y and z, "
             f"found {columns.listed(every, 10)}"
         )
-    columns.check_units(names, roles)
+    check_units(names, roles, stated)
     return roles
 
 

@@ -8,6 +8,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import orjson
+
 from qstream.errors import InputError
 from qstream.events import limits
 from qstream.events.batch import EventBatch
@@ -16,6 +18,7 @@ from qstream.formats.options import ReadOptions
 from qstream.formats.records.reader import RecordReader
 from qstream.formats.records.record import Record, assemble
 from qstream.formats.text.blocks import file_blocks, read_whole, split_lines, text_head
+from qstream.formats.units import stated_in
 
 _OPENING = re.compile(rb'\A\s*(?:\{|\[\s*(?:\{|\]?\s*\Z))|^[ \t]*(?:\[\s*)?\{\s*"', re.MULTILINE)
 _REMARKS = (b"#", b"//", b"```")
@@ -27,7 +30,9 @@ _DECODER = json.JSONDecoder(strict=False)
 
 def _open(path: Path, source: Source) -> EventFile:
     options = source.options
-    whole = _is_document(text_head(path, options.encoding))
+    head = text_head(path, options.encoding)
+    whole = _is_document(head)
+    source.heeded.add("encoding")
 
     def records(reader: RecordReader, skipped: int = 0) -> Iterator[Record]:
         blocks = file_blocks(path, options.encoding)
@@ -56,16 +61,28 @@ def _open(path: Path, source: Source) -> EventFile:
             source.tally.restart()
         return _batches(records(RecordReader(options, source), skipped))
 
-    first, reader = None, RecordReader(options, source)
+    first, faulty, reader = None, 0, RecordReader(options, source)
     for record in islice(records(reader), _FIRST_LOOK):
         if record.recognised and not reader.refusal:
             return EventFile(batches, sample=sample, counter=count, after=batches)
-        first = first or record
+        first, faulty = first or record, faulty + 1
     if reader.refusal:
         raise reader.refusal
     if first:
-        raise InputError(f"JSON, but no events: {first.fault}")
+        advice = _advice(head, is_one_per_line=faulty > 1 and not whole)
+        raise InputError(f"JSON, but no events: {first.fault}{'' if 'convert it' in str(first.fault) else advice}")
     return EventFile(lambda: iter(()), 0)
+
+
+def _advice(head: bytes, is_one_per_line: bool) -> str:
+    """How to read a table of hits that pandas or Polars wrote as JSON, which begins with `head`."""
+    shape = re.search(rb'"(schema|columns)"\s*:', head)
+    how = {b"schema": ', orient="table"', b"columns": ', orient="split"'}[shape[1]] if shape else ""
+    return (
+        ". An event is one object with a list for each of x, y, z and time. If this is a table with one row per hit, "
+        f"convert it with pandas.read_json(FILE{', lines=True' if is_one_per_line else how}, dtype=False, "
+        "precise_float=True).to_parquet(NEW_FILE)"
+    )
 
 
 def _is_whole(path: Path, options: ReadOptions) -> bool:
@@ -113,10 +130,25 @@ def _lines(blocks: Iterable[bytes]) -> Iterator[tuple[int, bytes | None]]:
 def parse_record(text: bytes, reader: RecordReader, source: str, position: int, place: str) -> Record:
     try:
         _check_size(text)
-        event = _DECODER.decode(text.decode(errors="replace"))
+        event = _parsed(text)
     except (ValueError, RecursionError) as error:
         return Record(source, position, fault=f"{place}: {_broken(error, text)}")
     return reader.read(event, source, position, place)
+
+
+def _parsed(text: bytes) -> Any:
+    """orjson is several times as fast, but it refuses NaN and raw control characters, and rounds huge integers."""
+    with suppress(orjson.JSONDecodeError):
+        if not _may_be_rounded(value := orjson.loads(text)):
+            return value
+    return _DECODER.decode(text.decode(errors="replace"))
+
+
+def _may_be_rounded(value: Any) -> bool:
+    inner = (
+        value.values() if isinstance(value, dict) else value[:4] if isinstance(value, list) else ()
+    )  # An id is short.
+    return (isinstance(value, float) and abs(value) >= 2.0**63) or any(map(_may_be_rounded, inner))
 
 
 def document_records(data: bytes, reader: RecordReader, source: str) -> Iterator[Record]:
@@ -132,7 +164,10 @@ def document_records(data: bytes, reader: RecordReader, source: str) -> Iterator
         except (ValueError, RecursionError) as error:
             line = getattr(error, "lineno", None) or text.count("\n", 0, at) + 1
             raise InputError(f"line {line}: {_broken(error, data)}") from error
-        for event in _unpacked(value):
+        events = _unpacked(value)
+        if events and events[0] is not value:
+            reader.stated = stated_in({key: own for key, own in value.items() if key != "events"})
+        for event in events:
             yield reader.read(event, source, position, f"event {position}")
             position += 1
     if depth:

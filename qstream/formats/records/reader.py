@@ -1,34 +1,32 @@
 """Single events, from JSON objects or Python's own."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qstream.errors import InputError
-from qstream.events import limits
-from qstream.events.batch import HIT_FIELDS, ID_FIELDS, SENSOR_FIELDS, UNLABELLED, EventBatch
-from qstream.events.sensors import check_events
+from qstream.events.batch import HIT_FIELDS, ID_FIELDS, SENSOR_FIELDS, UNLABELLED
 from qstream.formats import columns, truth
-from qstream.formats.hits import HitColumns, Values, is_triggered, unequal_lists
+from qstream.formats.hits import HitColumns, Values, several_events
 from qstream.formats.interface import Source
 from qstream.formats.keys import single_key
-from qstream.formats.numbers import NumberReader, whole_number
+from qstream.formats.numbers import whole_number
 from qstream.formats.options import ReadOptions
+from qstream.formats.padding import MARKS
 from qstream.formats.positions import NumberingError
 from qstream.formats.records.kept_values import KeptValues
+from qstream.formats.records.lists import checked_hits, hit_arrays, is_list, is_number, joined_hits
 from qstream.formats.records.record import Record, assemble
 from qstream.formats.tally import Concern, Concerns, StreamTallies
 from qstream.formats.text.blocks import printable, shown
-from qstream.formats.values import LEAST_CHARGE, checked_values, needs_checking
-from qstream.notices import Notices
+from qstream.formats.units import Stated, check_units, stated_in
+from qstream.formats.values import checked_values, needs_checking
 
 _USUAL_TABLES = ("hits", "photons", "pulses")
-_NUMBERS = (int, float, np.integer, np.floating)
-_FACTS = (*columns.KEY, "source_id", *columns.TRUTH)
+_FACTS = (*columns.KEY, "source_id", "n_hits", *columns.TRUTH)
 
 
 class RecordReader:
@@ -41,6 +39,8 @@ class RecordReader:
 
     def __init__(self, options: ReadOptions, file: Source | None = None) -> None:
         self._options, self._file, self.tallies = options, file, StreamTallies(options.notices)
+        self.heeded = file.heeded if file else set[str]()
+        self.stated: Stated = {}  # The units that a document states for all its events.
         self._looked_up: dict[HitColumns, list[Values]] | None = None
         # Nearly every event of a feed has the same keys as the one before.
         mapping = options.columns
@@ -70,10 +70,13 @@ class RecordReader:
             number, record.source_id = single_key({role: facts[role] for role in facts if columns.is_key(role)})
             record.event_id = position if number is None else number
             record.label = _label(facts, tally)
-            tables = [self._hits(table, record, tally) for table in self._hit_tables(event) if table]
+            count = whole_number(facts.get("n_hits")) if self._options.columns.get("n_hits") else None
+            stated = {**self.stated, **stated_in({key: event[key] for key in event if _is_about_units(key)})}
+            self.heeded.update(facts)
+            tables = [self._hits(table, record, tally, stated, count) for table in self._hit_tables(event) if table]
             if tables:
-                hits = tables[0] if len(tables) == 1 else _joined(tables)
-                rows = _checked(np.array([hits[name] for name in SENSOR_FIELDS if name in hits]))
+                hits = tables[0] if len(tables) == 1 else joined_hits(tables)
+                rows = checked_hits(np.array([hits[name] for name in SENSOR_FIELDS if name in hits]))
                 record.hits, record.first_time = rows[:5], hits.get("first_time")
                 record.ids = {name: hits[name] for name in ID_FIELDS if name in hits}
             record.recognised = True
@@ -101,7 +104,7 @@ class RecordReader:
         for hits, events in looked_up.items():
             roles = set.intersection(*map(set, events))
             together = {role: np.concatenate([values[role] for values in events]) for role in roles}
-            hits.place(together, Concerns(Notices(), ""), is_sample=True)
+            hits.compare_with_geometry(together)
 
     def _check(self, record: Record, tally: Concerns, place: str) -> None:
         if record.label == truth.BAD_LABEL or needs_checking(record.hits):
@@ -124,49 +127,57 @@ class RecordReader:
         if "event_id" not in facts and "event_id" not in self._options.columns and "id" in event:
             facts["event_id"] = event["id"]
         for role in facts.keys() & columns.KEY:  # a column of a table of hits repeats its value
-            if _is_list(facts[role]) and len(set(map(str, facts[role]))) == 1:
+            if is_list(facts[role]) and len(set(map(str, facts[role]))) == 1:
                 facts[role] = next(iter(facts[role]))
         return facts
 
-    def _hits(self, table: Any, record: Record, tally: Concerns) -> Values:
-        """The table's arrays by the names of `ENTRY_FIELDS`."""
+    def _hits(self, table: Any, record: Record, tally: Concerns, stated: Stated, count: int | None) -> Values:
+        """The table's arrays by the names of `ENTRY_FIELDS`, with `count` hits at most."""
         keys, by_hit = _keys(table), isinstance(table, list)
         firsts = {
             str(key): table[0].get(key) if by_hit else next(iter(table[key]), None)
             for key in keys
-            if by_hit or (_is_list(table[key]) and hasattr(table[key], "__len__"))
+            if by_hit or (is_list(table[key]) and hasattr(table[key], "__len__"))
         }
-        spare = tuple(name for name, first in firsts.items() if _is_number(first))
+        spare = tuple(name for name, first in firsts.items() if is_number(first))
         hits = self._hit_columns(_names(keys), spare, tuple(firsts))
         if self._options.columns.get("charge") and "charge" not in hits.roles:
             columns.check_mapping(_names(keys), {"charge": self._options.columns["charge"]})
-        lists = {
-            role: [hit.get(keys[at]) if isinstance(hit, Mapping) else None for hit in table]
-            if by_hit
-            else table[keys[at]]
-            for role, at in hits.roles.items()
-        }
-        record.recognised = any(map(_is_list, lists.values()))
+
+        def column(place: int) -> Any:
+            key = keys[place]
+            return [hit.get(key) if isinstance(hit, Mapping) else None for hit in table] if by_hit else table[key]
+
+        lists = {role: column(place) for role, place in hits.roles.items()}
+        if stated:
+            check_units(_names(keys), hits.roles, stated)
+        for role, place in self._facts(_names(keys)).items():
+            is_key = role in ("run", "event_id", "subevent") and str(keys[place]) in firsts and is_list(lists["time"])
+            if is_key and len(own := column(place)) == len(lists["time"]) and len(set(map(str, own))) > 1:
+                raise InputError(several_events(role))
+        self.heeded.update(hits.roles)
+        record.recognised = any(map(is_list, lists.values()))
         lists = {
             role: given for role, given in lists.items() if given is not None or role not in ("charge", "first_time")
         }
-        marks = lists.pop("triggered", None)
-        values = _arrays(lists, hits.spare_roles, self._options.sensor_ids)
-        if self._looked_up is not None and "x" not in values:
+        marks = {role: lists.pop(role) for role in MARKS if role in lists}
+        values = hit_arrays(lists, hits.spare_roles, self._options.sensor_ids)
+        for role, given in marks.items():
+            if not is_list(given) or len(given) != len(values["time"]):
+                raise InputError(f"{role} is {shown(given)}, expected a list with a mark for each hit")
+        if self._looked_up is not None and "x" not in values and not marks and self._options.padding is None:
             self._looked_up.setdefault(hits, []).append(dict(values))
-        unknown, name_sensor = hits.place(values, tally, is_sample=False)
+        wanted, unknown, name_sensor = hits.place(values, marks, tally, is_sample=False)
+        if count is not None:
+            counted = np.arange(len(unknown)) < count
+            wanted, unknown = counted if wanted is None else wanted & counted, unknown & counted
         if unknown.any():
             raise InputError(f"hit {unknown.argmax()}: {name_sensor(int(unknown.argmax()))}")
         hits.count(tally, values["time"])
         if "charge" not in values:
             values["charge"] = np.ones(len(values["time"]))
         rows = {name: values[name] for name in SENSOR_FIELDS if name in values} | hits.ids(values)
-        if "triggered" not in hits.roles:
-            return rows
-        if not _is_list(marks) or len(marks := list(marks)) != len(rows["time"]):
-            raise InputError(f"triggered is {shown(marks)}, expected a list with a mark for each hit")
-        chosen = np.array([is_triggered(mark) for mark in marks], bool)
-        return {name: row[chosen] for name, row in rows.items()}
+        return rows if wanted is None else {name: row[wanted] for name, row in rows.items()}
 
     def _hit_tables(self, event: Mapping[Any, Any]) -> list[Any]:
         """The members that hold the hits, as lists by name or as lists of objects; else the event itself."""
@@ -174,11 +185,12 @@ class RecordReader:
         usual = [name for name in tables if columns.plain(name) in _USUAL_TABLES]
         names = {name: _names(_keys(table)) for name, table in tables.items()}
         if (wanted := self._options.tables) and any(names.values()):
+            self.heeded.add("table")
             there = [name for name in wanted if columns.plain(name) in map(columns.plain, tables)]
             return [tables[name] for name in columns.pick_tables(names, self._options.columns, there or wanted)]
         if len(usual) == 1 and tables[usual[0]]:
             return [tables[usual[0]]]
-        if len(usual) == 1 and not any(_is_list(event.get(key)) for key in ("time", "t")):
+        if len(usual) == 1 and not any(is_list(event.get(key)) for key in ("time", "t")):
             return []
         if found := {name: keys for name, keys in names.items() if self._is_hits(keys)}:
             return [tables[name] for name in columns.pick_tables(found, self._options.columns, ())]
@@ -192,28 +204,16 @@ def _holds_facts(member: str) -> bool:
     return any(word in columns.plain(member) for word in ("truth", "header", "eventinfo"))
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, _NUMBERS) and not isinstance(value, bool)
-
-
-def _joined(tables: list[Values]) -> Values:
-    whole = [
-        dict.fromkeys(ID_FIELDS, np.full(len(own["time"]), np.nan)) | {"first_time": own["time"]} | own
-        for own in tables
-    ]
-    names = {"first_time", *(name for own in tables for name in own)}
-    return {name: np.concatenate([own[name] for own in whole]) for name in names}
-
-
-def _is_list(value: Any) -> bool:
-    return type(value) is list or (np.iterable(value) and not isinstance(value, str | bytes | Mapping))
+@lru_cache(maxsize=256)
+def _is_about_units(member: object) -> bool:
+    return any(word in str(member).lower() for word in ("unit", "meta", "attrs"))
 
 
 def _is_table(value: Any) -> bool:
     """An object of plain numbers, such as a fitted track's position and time, is none."""
     if isinstance(value, list):
         return not value or (type(value[0]) is not float and isinstance(value[0], Mapping))
-    return isinstance(value, Mapping) and (not value or any(map(_is_list, value.values())))
+    return isinstance(value, Mapping) and (not value or any(map(is_list, value.values())))
 
 
 def _keys(table: Any) -> list[Any]:
@@ -228,77 +228,18 @@ def _unwrapped(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _arrays(lists: Mapping[str, Any], spare_roles: set[str], as_ids: bool) -> Values:
-    """The sensor numbers of hits that have positions count only if those are unset."""
-    values = {}
-    if spare_roles:  # a position may then be missing
-        for axis in columns.AXES:
-            is_plain = isinstance(lists[axis], list)
-            values[axis] = _array(axis, [np.nan if x is None else x for x in lists[axis]] if is_plain else lists[axis])
-        if np.nan_to_num(np.concatenate(list(values.values()))).all():
-            for role in spare_roles if as_ids else ():
-                with suppress(InputError):
-                    values[role] = _array(
-                        role,
-                        [np.nan if own is None else own for own in lists[role]]
-                        if isinstance(lists[role], list)
-                        else lists[role],
-                    )
-            lists = {role: given for role, given in lists.items() if role not in spare_roles}
-    values |= {role: _array(role, given) for role, given in lists.items() if role not in values}
-    if len({len(array) for array in values.values()}) > 1:
-        raise InputError(unequal_lists({role: len(array) for role, array in values.items()}))
-    return values
-
-
-def _array(role: str, given: Any) -> NDArray[np.float64]:
-    if not (_is_list(given) and hasattr(given, "__len__") and getattr(given, "ndim", 1) == 1):
-        raise InputError(f"{role} is {shown(given)}, expected a list with a number for each hit")
-    if len(given) > limits.MAX_HITS:
-        raise InputError(limits.too_many_hits(len(given)))
-    try:
-        if isinstance(given, list | tuple):
-            if set(map(type, given)) <= {float, int}:
-                return np.array(given, np.float64)
-        elif (array := np.asarray(given)).dtype.kind in "fiu" and array.ndim == 1:
-            return array.astype(np.float64)
-    except (OverflowError, ValueError, TypeError):
-        pass
-    return np.array([_number(value, f"hit {hit}: {role}") for hit, value in enumerate(given)], np.float64)
-
-
-def _number(value: Any, what: str) -> float:
-    number = None
-    if isinstance(value, str):
-        number = NumberReader().one(value) if "," not in value else None
-    elif _is_number(value):
-        number = float(value) if not isinstance(value, int) or abs(value) < 10**308 else np.inf
-    if number is None:
-        raise InputError(f"{what} is {'missing' if value is None else shown(value)}, expected a number")
-    return number
-
-
-def _checked(hits: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The check is made here, and not left to `check_events`, so that the reason names the line."""
-    if hits.size and not (np.isfinite(hits).all() and hits[3].min() > LEAST_CHARGE):
-        hits[3, (hits[3] < 0) & (hits[3] > LEAST_CHARGE)] = 0
-        event = EventBatch.build("", [0], [0], [], [], [], None, []).with_entries([hits.shape[1]], hits)
-        raise InputError(check_events(event).reason[0])
-    return hits
-
-
 def _label(facts: Mapping[str, Any], tally: Concerns) -> int:
     label = truth.label_of(facts.get("label"))
     if label == truth.BAD_LABEL:
         tally.remember(Concern.UNKNOWN_LABEL, shown(facts["label"]))
+    role = next((role for role in ("is_cc", "interaction") if role in facts), "")
     if label != UNLABELLED or "pid" not in facts:
         return label
-    pid, role = (
-        np.array([whole_number(_unwrapped(facts["pid"]))], float),
-        "is_cc" if "is_cc" in facts else "interaction",
-    )
-    current = np.array([truth.current_of(role, _unwrapped(facts.get(role)))])
-    if role not in facts and isinstance(final := facts.get("final_state"), list):
+    pid, current = _unwrapped(facts["pid"]), _unwrapped(facts.get(role))
+    if not role and isinstance(final := facts.get("final_state"), list):
         particles = np.array([whole_number(particle) for particle in final], float)
-        current = truth.interaction_of(pid, np.array([len(particles)]), particles)
-    return int(truth.labels_from(pid, role, current, tally)[0])
+        role, current = (
+            "interaction",
+            truth.interaction_of(np.array([whole_number(pid)], float), np.array([len(particles)]), particles)[0],
+        )
+    return truth.label_from(pid, role, current, tally) if role or "label" not in facts else UNLABELLED

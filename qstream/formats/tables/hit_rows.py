@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from qstream.errors import InputError
 from qstream.events.batch import EventBatch, Status
 from qstream.formats import columns, truth
-from qstream.formats.hits import HitColumns, Values, are_triggered, with_hits
+from qstream.formats.hits import HitColumns, Values, with_hits
 from qstream.formats.interface import Source
 from qstream.formats.kept import Kept, per_event
 from qstream.formats.keys import TableKeys
-from qstream.formats.numbers import NumberReader, distinct, typed
+from qstream.formats.numbers import NumberReader, distinct, is_missing, typed
+from qstream.formats.padding import MARKS
 from qstream.formats.tables.joining import TWO_LABELS
 from qstream.formats.tally import Concern
 from qstream.formats.text.blocks import shown
@@ -27,6 +28,7 @@ _BLANK = "the row has no position and no time"
 _LIKE_A_KEY = re.compile(
     r"(event|evt|run|sub|split|trigger|window|readout|frame|slice|spill|file|batch)(?!.*(time|mask|flag|type|bit|hit))"
 )
+_UNNAMED = "unnamed"  # The role of a column that may be the index of pandas.
 _FACTS = ("label", "pid", "interaction", "is_cc")
 
 
@@ -65,11 +67,13 @@ class TableLayout:
         constants, mapping = source.constants(names), source.options.columns
         every = [*names, *constants]
         columns.check_mapping(every, mapping)
-        self.hits = HitColumns(every, source.options, numeric, may_lack_positions)
+        self.hits = HitColumns(every, source.options, numeric, may_lack_positions, stated=source.stated)
         roles = self.hits.roles | columns.key_roles(every, mapping) | columns.find_roles(every, mapping, _FACTS)
         self.keys = [role for role in roles if columns.is_key(role)]
         self.has_ids = not {"event_id", "frame", "trigger", "subevent", "source_id"}.isdisjoint(roles)
-        self.kept = Kept([(name,) for name in (*names, *source.partition)], source.options, source.elsewhere).checked()
+        self.kept = Kept([(name,) for name in (*names, *source.partition)], source.options, source.elsewhere).checked(
+            source.stated
+        )
         self.roles = {role: place for role, place in (roles | self.kept.roles).items() if place < len(names)}
         self._constants = {role: constants[every[place]] for role, place in roles.items() if place >= len(names)}
         folders = list(source.partition.values())
@@ -83,6 +87,9 @@ class TableLayout:
                 f"no column says which event a hit is from. If one of {columns.listed(others)} does, add "
                 "--column event_id=NAME; if the table is one event, add --column event_id="
             )
+        if not self.has_ids and "event_id" not in mapping and "" in names:
+            self.roles[_UNNAMED] = names.index("")
+        source.heeded.update(roles, ["same_id"])
 
     def completed(self, cells: Cells) -> Cells:
         """With the partition's keys as columns."""
@@ -102,13 +109,14 @@ class PieceMaker:
     def __init__(self, layout: TableLayout, source: Source, unit: str) -> None:
         self._hits, self._kept, self._source, self._unit = layout.hits, layout.kept, source, unit
         self._keys, self._is_first, self._doubtful = TableKeys(), True, layout.doubtful
+        self._unnamed = layout.roles.get(_UNNAMED)
 
     def make(self, cells: Cells) -> EventBatch:
         count = len(cells.places)
         starts, keys, bad_ids = self._keys.stretches(cells.columns, count)
         sizes = np.diff(starts, append=count)
         self._mind_other_keys(cells, starts)
-        values, blank, faults = self._values(cells, starts)
+        values, wanted, blank, faults = self._values(cells, starts)
         labels, disagree = truth.joined_labels(truth.labels_of(count, cells.columns, self._source.tally), starts)
         x, y, z, time = (values.get(role, np.zeros(count)) for role in (*columns.AXES, "time"))
         batch = EventBatch.build(self._source.name, keys.number, sizes, x, y, z, values.get("charge"), time, labels)
@@ -117,8 +125,7 @@ class PieceMaker:
             kept = {role: per_event(role, cells.columns[role], sizes) for role in self._kept.roles}
             ids: dict[str, Any] = self._hits.ids(values)
             batch = replace(batch, extra=self._kept.table(kept, self._source.tally), **ids)
-        if "triggered" in cells.columns:
-            batch = with_hits(batch, are_triggered(cells.columns["triggered"]))
+        batch = batch if wanted is None else with_hits(batch, wanted)
 
         faults = {int(at): (int(starts[at]), TWO_LABELS) for at in np.flatnonzero(disagree)} | faults
         faults |= {at: (int(starts[at]), fault) for at, fault in bad_ids.items()}
@@ -137,6 +144,14 @@ class PieceMaker:
         return batch.mark(spoilt & ~empty, Status.REJECTED, reasons[spoilt & ~empty].tolist())
 
     def _mind_other_keys(self, cells: Cells, starts: NDArray[np.intp]) -> None:
+        if self._unnamed is not None and _UNNAMED in cells.columns:
+            texts, places = distinct(cells.columns[_UNNAMED])
+            if any(times > 1 and not is_missing(text) for text, times in zip(texts, np.bincount(places))):
+                raise InputError(
+                    f"column {self._unnamed + 1} has no name and its values repeat, so they are no row numbers. "
+                    f"If they say which event a hit is from, add --column event_id={self._unnamed + 1}; "
+                    "if the table is one event, add --column event_id="
+                )
         for role in self._doubtful.keys() & cells.columns.keys():
             codes = distinct(cells.columns[role])[1]
             changes = np.count_nonzero(np.minimum.reduceat(codes, starts) != np.maximum.reduceat(codes, starts))
@@ -144,19 +159,20 @@ class PieceMaker:
 
     def _values(
         self, cells: Cells, starts: NDArray[np.intp]
-    ) -> tuple[Values, NDArray[np.bool_], dict[int, tuple[int, str]]]:
-        """The numbers by role, a mask of the blank rows, and by stretch its first faulty row with the fault."""
-        roles = [role for role in self._hits.roles if role != "triggered" and role in cells.columns]
+    ) -> tuple[Values, NDArray[np.bool_] | None, NDArray[np.bool_], dict[int, tuple[int, str]]]:
+        """The numbers by role, masks of the wanted and the blank rows, and by stretch its first faulty row and why."""
+        roles = [role for role in self._hits.roles if role not in MARKS and role in cells.columns]
         read = {role: cells.numbers.column(cells.columns[role]) for role in roles}
         if "time" not in read:  # only the ids of a damaged block
-            return {}, np.zeros(len(cells.places), bool), {}
+            return {}, None, np.zeros(len(cells.places), bool), {}
         values = {role: numbers for role, (numbers, _, _) in read.items()}
         blank = read["time"][1]
         if blank.any():
             blank = np.logical_and.reduce(
                 [missing for role, (_, missing, _) in read.items() if role in columns.MEASURED]
             )
-        unknown, name_sensor = self._hits.place(values, self._source.tally, self._is_first and not blank.all())
+        is_sample = self._is_first and not blank.all()
+        wanted, unknown, name_sensor = self._hits.place(values, cells.columns, self._source.tally, is_sample)
         self._hits.count(
             self._source.tally, values["time"][~blank] if blank.any() else values["time"], cells.columns["time"].type
         )
@@ -166,7 +182,7 @@ class PieceMaker:
         bad = {role: ~np.isfinite(values[role]) for role in roles if role not in self._hits.spare_roles}
         if "charge" in bad:
             bad["charge"] |= values["charge"] <= LEAST_CHARGE
-        rows = np.flatnonzero(np.logical_or.reduce([unknown, *bad.values()]))
+        rows = np.flatnonzero(np.logical_or.reduce([unknown, *bad.values()]) & (True if wanted is None else wanted))
         stretches, first = np.unique(np.searchsorted(starts, rows, "right") - 1, return_index=True)
 
         def fault(row: int) -> str:
@@ -178,4 +194,9 @@ class PieceMaker:
             expected = "0 or more" if -np.inf < numbers[row] < 0 else "a finite number"
             return f"{role} is {found.replace('nan', 'NaN')}, expected {expected}"
 
-        return values, blank, {at: (row, fault(row)) for at, row in zip(stretches.tolist(), rows[first].tolist())}
+        return (
+            values,
+            wanted,
+            blank,
+            {at: (row, fault(row)) for at, row in zip(stretches.tolist(), rows[first].tolist())},
+        )

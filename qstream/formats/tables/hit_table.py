@@ -42,6 +42,7 @@ class HitTable:
         unit: What a place in it is called.
         sorted_blocks: Reads it in the order of its keys, if the format can. Its events then always come in that order.
         position: The id of its first event, if that has no number of its own.
+        name: Its name, in a file that has several tables.
     """
 
     source: Source
@@ -50,6 +51,7 @@ class HitTable:
     unit: str = "row"
     sorted_blocks: Blocks | None = None
     position: int = 0
+    name: str = ""
 
     def file(self) -> EventFile:
         survey = (lambda: self.survey) if self.layout.has_ids else None
@@ -181,14 +183,23 @@ def joined_tables(tables: Sequence[HitTable]) -> EventFile:
     if len({frozenset(table.layout.keys) for table in tables}) > 1:
         keys = " and by ".join(dict.fromkeys(", ".join(table.layout.keys) or "nothing" for table in tables))
         raise InputError(f"the tables name their events by {keys}. Ignore the extra parts with --column ROLE=")
+    source, names = tables[0].source, [table.name for table in tables]
+    if not tables[0].layout.has_ids and "event_id" not in source.options.columns:
+        raise InputError(
+            f"nothing in {columns.listed(names, 6)} says which event a hit is from. If each table is an event, write "
+            "them as one table, with an event_id for each hit; if all are one event, add --column event_id="
+        )
 
     def events() -> Iterator[EventBatch]:
+        if source.options.same_id is None and tables[0].layout.has_ids and all(names) and columns.are_numbered(names):
+            shared = sum(len(table.survey.keys) for table in tables) - count()
+            source.tally.add(Concern.TABLES_JOINED, shared, columns.listed(names, 4))
         if any(table._separates() and table.survey.order is not Order.GROUPED for table in tables):
             raise InputError(
                 "a table uses one id for several events, so the tables cannot be matched. Read one --table, or if "
                 "an id is one event after all, add --same-id join"
             )
-        return joined_by_key((table.events() for table in tables), tables[0].source.options.sensor_ids)
+        return joined_by_key((table.events() for table in tables), source.options.sensor_ids)
 
     def count() -> int:
         return len(np.unique(np.concatenate([table.survey.keys for table in tables])))

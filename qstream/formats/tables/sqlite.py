@@ -12,11 +12,13 @@ import pyarrow as pa
 from qstream.errors import InputError
 from qstream.formats import columns
 from qstream.formats.interface import EventFile, Format, Source
+from qstream.formats.kept import ROLE
 from qstream.formats.numbers import column_of
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.hit_rows import Cells, TableLayout
 from qstream.formats.tables.hit_table import HitTable, joined_tables
 from qstream.formats.tables.truth_table import EventTables
+from qstream.formats.text.blocks import shown
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 _BLOCK_ROWS = 20_000
@@ -33,6 +35,7 @@ def _open(path: Path, source: Source) -> EventFile:
             for name in names
         }
     chosen = columns.pick_tables(tables, options.columns, options.tables)
+    source.heeded.add("table")
     others = {name: names for name, names in tables.items() if name not in chosen}
     events = EventTables(others, lambda name, roles: _select(path, name, tables[name], roles), source)
     hits = [_hit_table(path, name, tables[name], events.for_hits(tables[name])) for name in chosen]
@@ -42,6 +45,10 @@ def _open(path: Path, source: Source) -> EventFile:
 def _hit_table(path: Path, table: str, names: Sequence[str], source: Source) -> HitTable:
     with _connected(path) as database:
         first = database.execute(f"SELECT {', '.join(map(_quoted, names))} FROM {_quoted(table)} LIMIT 20").fetchall()
+    for name, values in zip(names, zip(*first)):
+        is_used = columns.roles_named([name], source.options.columns).intersection((*columns.KEY, *columns.MEASURED))
+        if is_used and all(isinstance(value, bytes) for value in values):
+            _refuse_packed(name, values)
     numeric = [name for name, values in zip(names, zip(*first)) if any(isinstance(v, int | float) for v in values)]
 
     def blocks(roles: Mapping[str, int], start: int, by_key: bool = False) -> Iterator[Cells]:
@@ -50,7 +57,9 @@ def _hit_table(path: Path, table: str, names: Sequence[str], source: Source) -> 
             yield Cells(block, range(start, start + count))
             start += count
 
-    return HitTable(source, TableLayout(names, source, numeric), blocks, sorted_blocks=partial(blocks, by_key=True))
+    return HitTable(
+        source, TableLayout(names, source, numeric), blocks, sorted_blocks=partial(blocks, by_key=True), name=table
+    )
 
 
 def _select(
@@ -69,7 +78,25 @@ def _select(
             f"SELECT {', '.join(chosen.values())} FROM {_quoted(table)} {how} LIMIT -1 OFFSET {start}"
         )
         while rows := found.fetchmany(_BLOCK_ROWS):
-            yield {role: column_of(values) for role, values in zip(chosen, zip(*rows))}
+            cells = dict(zip(chosen, zip(*rows)))
+            block = {role: column_of(values) for role, values in cells.items()}
+            for role in chosen:
+                if (columns.is_key(role) or role.startswith(ROLE)) and pa.types.is_string(block[role].type):
+                    _refuse_packed(names[roles[role]], cells[role])
+            yield block
+
+
+def _refuse_packed(name: str, values: Sequence[object]) -> None:
+    for value in values:
+        if (
+            type(value) is bytes
+            and len(value) in (1, 2, 4, 8)
+            and not (value.isascii() and value.decode().isprintable())
+        ):
+            raise InputError(
+                f"column {shown(name)} holds bytes such as {value.hex()}, which is how sqlite3 stores a number of "
+                "NumPy's. Write the database again with plain numbers, as int(), float() or tolist() give them"
+            )
 
 
 def _is_whole(path: Path, options: ReadOptions) -> bool:

@@ -91,6 +91,8 @@ class EventTables:
         `more` lists further events, by their whole key.
         """
         whole_key = not self.truth or self._has_whole_key(self.truth, keys)
+        if self.truth:
+            self._source.heeded.update(truth_roles(self._tables[self.truth], self._source.options))
         kept = {table: self._kept(table) for table in (self.truth, *self._wanted) if table is not None}
         more = more if whole_key else None
         if not kept and not more:
@@ -106,7 +108,11 @@ class EventTables:
             every = EventBatch.concat(lists + ([listed_events(more(), self._source)] if more else []))
             return every, key_codes(every.event_id, every.source_id)
 
-        whole = with_listed(file, listing, self._source, whole_key) if self.truth or more else file
+        whole = (
+            with_listed(file, listing, self._source, whole_key, lists_all=bool(self.truth))
+            if self.truth or more
+            else file
+        )
 
         def batches(skipped: int = 0) -> Iterator[EventBatch]:
             events = whole.after(skipped) if skipped and whole.after else dropped(whole.batches(), skipped)
@@ -130,7 +136,7 @@ class EventTables:
     def _kept(self, table: str) -> Kept:
         options = replace(self._source.options, keep=self._wanted.get(table, ()))
         offered: list[Column] = [(table, name) for name in self._tables[table]]
-        return Kept(offered, options, is_truth=table == self.truth).checked()
+        return Kept(offered, options, is_truth=table == self.truth).checked(self._source.stated)
 
     def _has_whole_key(self, table: str, keys: Collection[str]) -> bool:
         return set(keys) <= set(columns.key_roles(self._tables[table], self._source.options.columns))
@@ -154,6 +160,7 @@ def with_listed(
     source: Source,
     whole_key: bool = True,
     rename: bool = False,
+    lists_all: bool = True,
 ) -> EventFile:
     """Give the events of a file the labels and the kept values of listed ones. Those only listed come last, empty.
 
@@ -163,6 +170,7 @@ def with_listed(
         source: The input.
         whole_key: Whether the codes are of the whole key, or only of the event's own id.
         rename: Whether the events take the listed ones' keys too.
+        lists_all: Whether the list should have the events that have hits too.
     """
 
     def with_hits() -> NDArray[np.int64] | None:
@@ -173,7 +181,7 @@ def with_listed(
         known = with_hits() if skipped else None
         start = 0 if known is None else max(0, min(skipped, file.count() - 1))
         events = file.after(start) if start and file.after else file.batches()
-        matches = _matched(events, *listing(), source, whole_key, rename, known if start else None, start)
+        matches = _matched(events, *listing(), source, whole_key, rename, lists_all, known if start else None, start)
         return dropped(matches, skipped - start)
 
     def count() -> int:
@@ -190,6 +198,7 @@ def _matched(
     source: Source,
     whole_key: bool,
     rename: bool,
+    lists_all: bool,
     with_hits: NDArray[np.int64] | None,
     position: int,
 ) -> Iterator[EventBatch]:
@@ -204,6 +213,8 @@ def _matched(
     listed = replace(listed.without_extra().take(order[starts]), label=np.where(disagree, np.int8(UNLABELLED), labels))
     seen = np.zeros(len(codes), bool) if with_hits is None else np.isin(codes, with_hits)
 
+    unlisted = 0
+
     def unseen(status: Status, reason: str) -> EventBatch:
         rest = _added(listed.take(~seen), kept, codes[~seen], source)
         return replace(rest, event_id=with_positions(rest.event_id, position)).mark(rest.ok, status, reason)
@@ -215,6 +226,7 @@ def _matched(
                 places = np.minimum(np.searchsorted(codes, own), len(codes) - 1)
                 known = codes[places] == own
                 seen[places[known]] = True
+                unlisted += np.count_nonzero(~known & batch.ok)
                 labels = np.where(known & (batch.label == UNLABELLED), listed.label[places], batch.label)
                 batch = _added(replace(batch, label=labels), kept, own, source)
                 if rename:
@@ -227,6 +239,7 @@ def _matched(
     except InputError:
         yield unseen(Status.REJECTED, INCOMPLETE)
         raise
+    source.tally.add(Concern.UNMATCHED_TRUTH, unlisted * (lists_all and not seen.all()), f"{np.count_nonzero(~seen):,}")
     yield unseen(Status.EMPTY, NO_HITS)
 
 

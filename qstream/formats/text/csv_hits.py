@@ -21,6 +21,7 @@ from qstream.formats.tally import Concern
 from qstream.formats.text.blocks import file_blocks
 from qstream.formats.text.delimited import SPACES, Header, read_table
 from qstream.formats.text.spreadsheets import unguarded
+from qstream.formats.units import stated_in_text
 
 _NUMBER_ROLES = (*columns.MEASURED, "first_time", *columns.SENSOR_NUMBERS)
 
@@ -33,10 +34,17 @@ def _open(path: Path, source: Source) -> EventFile:
             f"the table has no header. Name its {len(header.names)} columns by their numbers from 1, as in "
             "--column event_id=1 --column x=2 --column y=3 --column z=4 --column time=5 --column charge=6"
         )
-    numbers = dict(zip(columns.numbered(given.columns, len(header.names)), header.names))
-    mapping = {role: name if name in header.names else numbers.get(name, name) for role, name in given.columns.items()}
-    source = replace(source, options=replace(given, columns=mapping))
-    layout = TableLayout(header.names, source, _numeric_columns(header, *next(body)))
+    numbers = columns.numbered(given.columns, len(header.names))
+    names = [
+        name or (number if number in given.columns.values() else "") for number, name in zip(numbers, header.names)
+    ]
+    by_number = dict(zip(numbers, names))
+    mapping = {
+        role: name if not name or name in names else by_number.get(name, name) for role, name in given.columns.items()
+    }
+    source = replace(source, options=replace(given, columns=mapping), stated=stated_in_text(header.above))
+    source.heeded.update(("encoding", "decimal"))
+    layout = TableLayout(names, source, _numeric_columns(header, *next(body)))
 
     def blocks(wanted: Mapping[str, int], first: int) -> Iterator[Cells]:
         parser = _Parser(header, layout.roles, wanted, given.decimal)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 from qstream.errors import InputError
@@ -11,6 +11,7 @@ from qstream.events import limits
 from qstream.formats import columns
 from qstream.formats.numbers import NumberReader, is_missing
 from qstream.formats.text.blocks import split_lines
+from qstream.formats.units import check_unit
 
 SPACES = " "
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
@@ -25,6 +26,7 @@ class Header:
     delimiter: str
     line: int  # from 1; for a table without a header, the line above its first row
     is_written: bool = True  # false if the names are only the columns' numbers
+    above: str = ""  # The lines above it.
 
     def rows(self, lines: Sequence[bytes], first_line: int) -> Iterator[tuple[int, list[str]]]:
         """The number and the cells of each line that is neither blank nor a remark."""
@@ -59,7 +61,7 @@ class Header:
         ):
             return False
         for role, unit in measured.items():
-            columns.check_unit(role, self.names[roles[role]], unit)
+            check_unit(role, self.names[roles[role]], unit)
         return True
 
 
@@ -116,7 +118,8 @@ def read_table(blocks: Iterable[bytes], mapping: Mapping[str, str]) -> tuple[Hea
     bare, in_remark = _without_header(top, mapping), top[best.line - 1].lstrip().startswith(b"#")
     if bare and (most[0] < 2 or (in_remark and len(bare.names) > len(best.names) and not mapped and mapping)):
         best = bare
-    return best, chain([(best.line + 1, top[best.line :])], body)
+    above = b"\n".join(top[: max(0, best.line - best.is_written)]).decode(errors="replace")
+    return replace(best, above=above), chain([(best.line + 1, top[best.line :])], body)
 
 
 def _without_header(top: list[bytes], mapping: Mapping[str, str]) -> Header | None:
