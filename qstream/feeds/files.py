@@ -149,10 +149,11 @@ class FileFeed(Feed):
                 self.unreadable.append(str(placed))
             elif isinstance(placed, PlacedPieces):
                 for piece in self._unread(placed, within(placed.file, first), within(placed.file).start):
-                    share = piece and piece.group.rows.stop / placed.pieces[-1].rows.stop
-                    yield piece and UnreadChunk(
-                        piece, cursors(placed.file, piece.rows.start, False, placed.file, share)
-                    )
+                    if piece is None:
+                        yield None
+                        continue
+                    share = piece.group.rows.stop / placed.pieces[-1].rows.stop
+                    yield UnreadChunk(piece, cursors(placed.file, piece.rows.start, False, placed.file, share))
             else:
                 if cursor:
                     refuse_recut(cursor, placed.file, placed.began, placed.recut, self._source(start[0]))

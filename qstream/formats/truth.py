@@ -96,7 +96,7 @@ def label_from(particle: Any, role: str, given: Any, tally: Concerns, rows: int 
     if current is None:
         # Only an electron antineutrino makes the Glashow resonance, which is IceCube's 3 and Prometheus' 0.
         is_known = (role == "interaction" and pid == -ELECTRON_NEUTRINO and code in (0, 3)) or (
-            role and is_missing(given)
+            bool(role) and is_missing(given)
         )
         if not role or str(given).lower() == "nan":
             tally.add(Concern.NO_CURRENT, rows)

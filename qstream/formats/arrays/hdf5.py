@@ -28,7 +28,7 @@ _STARTS = (0, 512, 1024, 2048)  # a file may begin with a block of its owner's
 def _open(path: Path, source: Source) -> EventFile:
     import h5py
 
-    arrays, keys, stated = [], [], {}
+    arrays, keys, stated = [], [], dict[str, dict[str, str]]()
 
     def visit(name: str, node: Any) -> None:
         above = stated.get(name.rpartition("/")[0], {})

@@ -102,7 +102,7 @@ def tables_of(arrays: Iterable[Array], mapping: Mapping[str, str]) -> dict[str, 
 
 
 def _holds_lists(kind: np.dtype) -> bool:
-    return (kind.metadata or {}).get("vlen", str) not in (str, bytes)
+    return kind.metadata is not None and kind.metadata.get("vlen", str) not in (str, bytes)
 
 
 def _is_positions(array: Array) -> bool:
@@ -111,10 +111,9 @@ def _is_positions(array: Array) -> bool:
 
 def _column(block: np.ndarray, part: str | int | None, array: Array) -> pa.Array:
     values = block if part is None else block[part] if isinstance(part, str) else block[:, part]
-    if _holds_lists(kind := array.dtype[part] if isinstance(part, str) else array.dtype):
-        inner = _column(
-            np.concatenate(list(values)), None, replace(array, dtype=np.dtype((kind.metadata or {})["vlen"]))
-        )
+    if _holds_lists(array.dtype[part] if isinstance(part, str) else array.dtype):
+        every = np.concatenate(list(values))
+        inner = _column(every, None, replace(array, dtype=every.dtype))
         return pa.LargeListArray.from_arrays(offsets_of(list(map(len, values))), inner)
     if values.dtype.kind in "SO":
         texts = [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]

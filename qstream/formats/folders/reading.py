@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import groupby
 from os import PathLike
 from pathlib import Path
 
@@ -13,8 +12,9 @@ from qstream.errors import InputError
 from qstream.events import limits
 from qstream.events.batch import EventBatch
 from qstream.formats.detect import open_events
-from qstream.formats.folders.names import family_of, is_part
-from qstream.formats.folders.neighbours import Neighbours, Relation, partition_kinds, relation_of
+from qstream.formats.folders.datasets import Named, datasets, may_continue, plan_for
+from qstream.formats.folders.names import is_part
+from qstream.formats.folders.neighbours import Neighbours
 from qstream.formats.folders.repeats import Copies, Probes, compare_with_listing, repeats
 from qstream.formats.folders.search import search, warn_of_omissions
 from qstream.formats.interface import EventFile
@@ -22,11 +22,9 @@ from qstream.formats.options import ReadOptions
 from qstream.formats.pieces import Piece, pieces_of
 from qstream.formats.tables.joining import as_one
 from qstream.formats.tables.sorting import joined_by_key
-from qstream.formats.tables.survey import Survey
 from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import naming
 
-Named = tuple[Path, str]  # a file, and what its events give as their source
 Place = tuple[int, int]  # A file's place in the list, and how many of its events come before.
 _MOST_HELD, _MOST_HELD_BYTES = 1_000, 2**32  # An opened table holds a few numbers per event.
 _SMALL_BYTES = 2**26
@@ -121,9 +119,9 @@ class Files:
     def counts(self) -> Iterator[Count]:
         """How many events each file has. Of parts that are sorted as one table, the first stands for all."""
         before = None
-        for numbers in _datasets(self.named, self._options):
+        for numbers in datasets(self.named, self._options):
             parts = self._parts(numbers)
-            together, may_chain = _plan([self.named[number] for number in numbers], parts, self._options)
+            together, may_chain = plan_for([self.named[number] for number in numbers], parts, self._options)
             if together:
                 keys = [part.survey().keys for part in parts if isinstance(part, EventFile) and part.survey]
                 yield from [Count(len(np.unique(np.concatenate(keys)))), *[Count(0)] * (len(numbers) - 1)]
@@ -137,7 +135,7 @@ class Files:
                     survey = (
                         file.survey() if file.survey and may_chain and self._options.same_id != "separate" else None
                     )
-                    count = Count(file.count(), _may_continue(before, survey))
+                    count = Count(file.count(), may_continue(before, survey))
                 except InputError:
                     survey, count = None, Count(0)
                 before = survey
@@ -169,7 +167,7 @@ class Files:
         options, held, neighbours = self._options, None, Neighbours(self._options)
         copies = Copies([path for path, _ in self.named])
         first, skipped = (first, 0) if skipped is None else self._lead_in(first, skipped)
-        for numbers in _datasets(self.named, options):
+        for numbers in datasets(self.named, options):
             if numbers[-1] < first:
                 continue
             if stop and (numbers[0], 0) >= stop and not held:
@@ -177,7 +175,7 @@ class Files:
             parts = self._parts(numbers)
             if is_part(self.named[numbers[0]][0]):
                 compare_with_listing([self.named[number][0] for number in numbers], options.notices)
-            together, may_chain = _plan([self.named[number] for number in numbers], parts, options)
+            together, may_chain = plan_for([self.named[number] for number in numbers], parts, options)
             if together:
                 yield from filter(None, [held])
                 held = None
@@ -251,48 +249,12 @@ class Files:
         return parts
 
 
-def _may_continue(before: Survey | None, survey: Survey | None) -> bool:
-    """Whether a table seems to begin with the last event of the one before. `Neighbours` decides when it is read."""
-    if before is None or survey is None or not survey.stretches or before.last != survey.first:
-        return False
-    return (before.stretches > 1 or not before.starts_counting) and relation_of([before, survey])[0] is Relation.CHAINED
-
-
 def _continued(held: Placed, placed: Placed) -> tuple[Placed, Placed]:
     """All of `held` but its last event, and that event joined to the first of `placed`."""
     count = len(held.events) - 1
     event = as_one([held.events.slice(count, count + 1), placed.events.slice(0, 1)])
     began = held.began or (held.file, held.before + count)
     return replace(held, events=held.events.slice(0, count)), replace(placed, events=event, began=began)
-
-
-def _datasets(files: Sequence[Named], options: ReadOptions) -> Iterator[list[int]]:
-    """The places of the files, with neighbours together if they are the parts of one dataset."""
-
-    def dataset(number: int) -> object:
-        path = files[number][0]
-        is_one = options.same_id == "join" or (options.same_id is None and is_part(path))
-        return family_of(path) if is_one else number
-
-    return (list(numbers) for _, numbers in groupby(range(len(files)), dataset))
-
-
-def _plan(files: Sequence[Named], parts: Sequence[EventFile | InputError], options: ReadOptions) -> tuple[bool, bool]:
-    """Whether the parts must be sorted as one table, and if not, whether an event may go on in the next."""
-    surveys = [part.survey() for part in parts if isinstance(part, EventFile) and part.survey]
-    relation, shared = relation_of(surveys)
-    if relation in (Relation.APART, Relation.CHAINED):
-        return False, True
-    if options.same_id == "join":
-        return True, False
-    kinds = partition_kinds([path for path, _ in files], options)
-    tally = Concerns(options.notices, f"{files[0][1]} and {len(files) - 1} more part(s)")
-    if relation is Relation.OVERLAPPING and not kinds & {"hits", "unknown"}:
-        tally.warn(Concern.IDS_RESTART, 0 if kinds else shared)
-        return False, False
-    if relation is not Relation.CUT and kinds - {"hits"}:
-        tally.warn(Concern.IDS_JOINED, shared, "in several partitions")
-    return True, False
 
 
 def _sorted_together(

@@ -175,7 +175,7 @@ def with_listed(
 
     def with_hits() -> NDArray[np.int64] | None:
         survey = file.survey() if file.survey and file.after else None
-        return survey and (survey.keys if whole_key else survey.owns)
+        return None if survey is None else survey.keys if whole_key else survey.owns
 
     def batches(skipped: int = 0) -> Iterator[EventBatch]:
         known = with_hits() if skipped else None
@@ -226,7 +226,7 @@ def _matched(
                 places = np.minimum(np.searchsorted(codes, own), len(codes) - 1)
                 known = codes[places] == own
                 seen[places[known]] = True
-                unlisted += np.count_nonzero(~known & batch.ok)
+                unlisted += int(np.count_nonzero(~known & batch.ok))
                 labels = np.where(known & (batch.label == UNLABELLED), listed.label[places], batch.label)
                 batch = _added(replace(batch, label=labels), kept, own, source)
                 if rename:
