@@ -1,0 +1,46 @@
+"""Joining runs."""
+
+import glob
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from qstream.api.warning import warn_of_losses, warner
+from qstream.formats.folders.names import natural_order
+
+# A run's folder, the summary that its call has returned, or the `Run` that `open_run` has made of it.
+RunName: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def merge(*runs: RunName | Iterable[RunName], out: str | os.PathLike[str]) -> dict[str, Any]:
+    """Join runs into a new one, without measuring anything. The runs themselves stay as they are.
+
+    The shards of one input are put in its order, and a warning names any that are missing. Runs with different
+    settings are refused, and so is an event that is in two of the runs.
+
+    >>> qstream.merge(["shard1", "shard2"], out="whole")
+
+    Args:
+        runs: Their folders, or the summaries that `run` or `replay` has returned. A list or a glob does too.
+        out: The folder of the new run.
+
+    Returns:
+        The new run's summary.json, with its folder under "out".
+    """
+    from qstream.merging.writing import merge_runs
+
+    summary = merge_runs(folders_named(runs), Path(out).expanduser()) | {"out": str(Path(out).expanduser())}
+    warn_of_losses(summary, warner())
+    return summary
+
+
+def folders_named(runs: RunName | Iterable[Any]) -> list[Path]:
+    """The folders of these `runs`, which may be nested in lists. A name that does not exist is tried as a glob."""
+    if isinstance(runs, Mapping):
+        return [Path(runs["out"])]
+    if isinstance(runs, str | os.PathLike):
+        path = Path(runs).expanduser()
+        matches = [] if path.exists() else [Path(match) for match in glob.glob(str(path))]  # noqa: PTH207
+        return sorted(filter(Path.is_dir, matches), key=natural_order) or [path]
+    return list(runs.paths) if hasattr(runs, "paths") else [path for run in runs for path in folders_named(run)]

@@ -1,0 +1,1 @@
+"""Joining runs without measuring anything: the shards of one input, or runs of different inputs."""
