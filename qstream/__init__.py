@@ -12,6 +12,7 @@ from qstream.version import __version__
 
 if TYPE_CHECKING:
     from qstream.api.exporting import export
+    from qstream.api.joining import merge
     from qstream.api.planning import estimate, simulate
     from qstream.api.probing import probe
     from qstream.api.reporting import report
@@ -35,6 +36,7 @@ __all__ = [
     "encode_bits",
     "estimate",
     "export",
+    "merge",
     "open_run",
     "probe",
     "replay",
@@ -53,6 +55,7 @@ _HOMES = {
     **dict.fromkeys(("decode", "encode", "replay", "run"), "api.streaming"),
     **dict.fromkeys(("estimate", "simulate"), "api.planning"),
     **dict.fromkeys(("Run", "open_run"), "api.results"),
+    "merge": "api.joining",
     "verify": "api.verifying",
 }
 

@@ -2,8 +2,9 @@
 
 import os
 import time
-from collections.abc import Mapping, Sequence
-from functools import partial, reduce
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from operator import and_
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, overload
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from qstream.api.joining import RunName, folders_named
 from qstream.api.record import RecordMethods
 from qstream.api.tables import check_library, converted, optional
 from qstream.api.text import Rows, html_table, printable, summary_rows, text_table
@@ -30,41 +32,61 @@ Columns = str | Sequence[str] | None
 Filters: TypeAlias = Mapping[str, Any] | Sequence[Any] | pc.Expression | None
 _SHOWN_COLUMNS = ["source", "event_id", "status", "label", "prediction", "track_score"]
 _SHOWN_ROWS = 5
+_FOLDER = "folder"  # a column that is not stored, and is given only on request
 _SILENT_S = 60  # a running stream rewrites its summary every two seconds
 
 
-def open_run(path: str | os.PathLike[str] | Mapping[str, Any]) -> "Run":
-    """Open a run folder of any format, finished or still running. Nothing in it is changed or locked.
+def open_run(path: RunName | Iterable[RunName], *more: RunName) -> "Run":
+    """Open a run folder of any format, finished or still running, or several as one. Nothing in them is changed.
 
     >>> run = qstream.open_run("run1")
     >>> run.events(["event_id", "track_score"], {"prediction": "track"}, library="pandas")
 
     Args:
-        path: The folder, or the summary that `run` or `replay` has returned.
+        path: The folder, or the summary that `run` or `replay` has returned. A list or a glob names several.
+        more: Further folders. The shards of one input are read in its order, and other runs in the order given.
 
     Returns:
-        The run. Each question reads the folder anew.
+        The run. Each question reads the folders anew, and checks each file that it reads against its checksum.
     """
-    return Run(path["out"] if isinstance(path, Mapping) else path)
+    return Run([path, *more])
 
 
 class Run(RecordMethods):
-    """A run folder's summary and tables. `qstream.open_run` makes one.
+    """The summary and the tables of one run folder, or of several. `qstream.open_run` makes one.
 
     Attributes:
-        path: The folder.
-        settings: Those that decided the results.
+        path: The folder, or the first of them.
+        paths: All of the folders, in the order of their rows.
+        settings: Those that decided the results. Of several runs, only those that they share.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
-        self._stored = StoredFolder(self.path)
-        self.settings: dict[str, Any] = self._stored.description["settings"]
+    def __init__(self, path: RunName | Iterable[Any]) -> None:
+        self._folders = [_opened(each.absolute()) for each in folders_named(path)]
+        if not self._folders:
+            raise InputError("there is no run to open: name a run's folder")
+        if len(self._folders) > 1:
+            from qstream.merging.members import folders_in_order
+
+            self._folders = folders_in_order(self._folders)
+        self.paths = [folder.path for folder in self._folders]
+        self.path = self.paths[0]
+        first, *others = (folder.description["settings"] for folder in self._folders)
+        self.settings: dict[str, Any] = {
+            name: value for name, value in first.items() if all(other.get(name) == value for other in others)
+        }
 
     @property
     def summary(self) -> dict[str, Any]:
-        """summary.json with today's keys, two seconds old at most. Until a run has one: {"state": "starting"}."""
-        summary = self._stored.summary() or {"state": "starting"}
+        """summary.json with today's keys, two seconds old at most. Until a run has one: {"state": "starting"}.
+
+        The counts of several runs are added up. Their AUC is known only while none of them is running.
+        """
+        if len(self._folders) > 1:
+            from qstream.merging.accounts import joined_summary
+
+            return joined_summary(self._folders) or {"state": "starting"}
+        summary = self._folders[0].summary() or {"state": "starting"}
         return current_summary(summary) if "events" in summary else summary
 
     @overload
@@ -84,7 +106,7 @@ class Run(RecordMethods):
         """The stored events, a row each, in the order in which they were read.
 
         Args:
-            columns: Only these are read (default: all).
+            columns: Only these are given (default: all). The further column "folder" tells which run a row is from.
             filters: Which rows to keep: values by column, as in `{"status": ["rejected", "corrupt"]}`; conditions, as
                 in `[("track_score", ">", 0.9)]`; or a `pyarrow.compute.Expression`. Other rows are never held.
             limit: Stop after this many rows.
@@ -113,11 +135,11 @@ class Run(RecordMethods):
         """
         return self._table("states", columns, filters, limit, library)
 
-    def report(self, out: str | os.PathLike[str] | None = None) -> Path:
-        """Write the run's HTML report to `out` (default: report.html in its folder), and return its path."""
-        from qstream.dashboard.report import write_report
+    def report(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Path:
+        """Write the HTML report to `out`, and return its path. The `options` are those of `qstream.report`."""
+        from qstream.api.reporting import report
 
-        return write_report(self.path, None if out is None else Path(out))
+        return report(self.paths if len(self.paths) > 1 else self.path, out, **options)
 
     def __repr__(self) -> str:
         return printable(text_table(self._rows()))
@@ -135,14 +157,18 @@ class Run(RecordMethods):
     def _record(self) -> Any:
         from qstream.record.reading import Record
 
-        return Record(self._stored)
+        if len(self._folders) > 1:
+            raise InputError("each run numbers its own jobs and patches: open one run at a time to read its record")
+        return Record(self._folders[0])
 
     def _rows(self) -> Rows:
         summary = self.summary
-        rows = [("Run", f"{self.path}, {summary['state']}")]
+        more = f" and {len(self.paths) - 1:,} more" if len(self.paths) > 1 else ""
+        rows = [("Run", f"{self.path}{more}, {summary['state']}")]
         if "events" not in summary:
             return rows
-        silent_s = time.time() - (self.path / SUMMARY).stat().st_mtime
+        written = [(path / SUMMARY).stat().st_mtime for path in self.paths if (path / SUMMARY).exists()]
+        silent_s = time.time() - max(written, default=time.time())
         if summary["state"] in ("starting", "running", "draining") and silent_s > _SILENT_S:
             rows.append(("", f"Silent for {silent_s / 60:,.0f} min. If it was killed, it may hold more than this says"))
         return rows + summary_rows(summary)
@@ -151,20 +177,53 @@ class Run(RecordMethods):
         check_library(library, ("arrow", "pandas", "awkward", "dask"))
         if limit is not None and (limit < 0 or library == "dask"):
             raise InputError("limit must be 0 or more, and a Dask DataFrame has `head` instead")
-        table = self._stored.table(name)
-        schema = common_schema([schemas().get(name, pa.schema([])), table.schema])
-        chosen = schema.names if columns is None else [columns] if isinstance(columns, str) else list(columns)
+        tables = [folder.table(name) for folder in self._folders]
+        stored = common_schema([schemas().get(name, pa.schema([])), *(table.schema for table in tables)])
+        schema = stored if _FOLDER in stored.names else stored.append(pa.field(_FOLDER, pa.string()))
+        chosen = stored.names if columns is None else [columns] if isinstance(columns, str) else list(columns)
         _check_columns(chosen, schema)
-        condition = _condition(filters, schema)
+        query = _Query(schema, _condition(filters, schema), chosen, names_folder=schema is not stored)
         if library == "dask":
-            return _dask_frame(table, schema, condition, chosen)
-        tables, rows = [schema.empty_table().select(chosen)], 0
-        for number, content, _ in table.contents():
-            tables.append(_decoded(table, number, content, schema, condition, chosen).slice(0, limit and limit - rows))
-            rows += len(tables[-1])
+            return _dask_frame(tables, query)
+        found, rows = [schema.empty_table().select(chosen)], 0
+        for answer in query.answers(tables):
+            found.append(answer.slice(0, limit and limit - rows))
+            rows += len(found[-1])
             if rows == limit:
                 break
-        return converted(pa.concat_tables(tables[1:] or tables), library)
+        return converted(pa.concat_tables(found[1:] or found), library)
+
+
+@dataclass(frozen=True)
+class _Query:
+    schema: pa.Schema
+    condition: pc.Expression | None
+    columns: list[str]
+    names_folder: bool
+
+    def answers(self, tables: list[StoredTable]) -> Iterator[pa.Table]:
+        for table in tables:
+            for number, content, _ in table.contents():
+                yield self.answer(table, number, content, self.columns)
+
+    def answer(self, table: StoredTable, number: int, content: bytes, columns: list[str]) -> pa.Table:
+        known = pc.field(_FOLDER) == printable(table.folder.parent) if self.names_folder else None
+        with reading_part(table.path(number)):
+            fragment = ds.ParquetFileFormat().make_fragment(pa.BufferReader(content), partition_expression=known)
+            return fragment.scanner(self.schema, columns=columns, filter=self.condition).to_table()
+
+    def partition(self, part: tuple[StoredTable, int], columns: list[str] | None = None) -> Any:
+        """Dask passes the `columns` that a computation needs."""
+        table, number = part
+        chosen = self.columns if columns is None else columns
+        return _with_arrow_lists(self.answer(table, number, table.content(number)[0], chosen))
+
+
+def _opened(path: Path) -> StoredFolder:
+    folder = StoredFolder(path)
+    if folder.kind == "archive":
+        raise InputError(f"{path} is an archive, which holds states and no events: `qstream.replay` makes a run of it")
+    return folder
 
 
 def _check_columns(names: Sequence[str], schema: pa.Schema) -> None:
@@ -198,41 +257,11 @@ def _equals(name: str, wanted: Any) -> pc.Expression:
     return pc.field(name).isin(list(wanted)) if several else pc.field(name) == wanted
 
 
-def _decoded(
-    table: StoredTable,
-    number: int,
-    content: bytes,
-    schema: pa.Schema,
-    condition: pc.Expression | None,
-    columns: list[str],
-) -> pa.Table:
-    with reading_part(table.path(number)):
-        fragment = ds.ParquetFileFormat().make_fragment(pa.BufferReader(content))
-        return fragment.scanner(schema, columns=columns, filter=condition).to_table()
-
-
-def _dask_frame(table: StoredTable, schema: pa.Schema, condition: pc.Expression | None, columns: list[str]) -> Any:
-    dask_frames, empty = optional("dask.dataframe"), _with_arrow_lists(schema.empty_table().select(columns))
-    if not (parts := [seal.part for seal in table.seals()]):
+def _dask_frame(tables: list[StoredTable], query: _Query) -> Any:
+    dask_frames, empty = optional("dask.dataframe"), _with_arrow_lists(query.schema.empty_table().select(query.columns))
+    if not (parts := [(table, seal.part) for table in tables for seal in table.seals()]):
         return dask_frames.from_pandas(empty)
-    return dask_frames.from_map(
-        partial(_partition, table, schema, condition, columns), parts, meta=empty, label="qstream"
-    )
-
-
-def _partition(
-    table: StoredTable,
-    schema: pa.Schema,
-    condition: pc.Expression | None,
-    chosen: list[str],
-    number: int,
-    columns: list[str] | None = None,
-) -> Any:
-    """Dask passes the `columns` that a computation needs."""
-    content = table.content(number)[0]
-    return _with_arrow_lists(
-        _decoded(table, number, content, schema, condition, chosen if columns is None else columns)
-    )
+    return dask_frames.from_map(query.partition, parts, meta=empty, label="qstream")
 
 
 def _with_arrow_lists(table: pa.Table) -> Any:

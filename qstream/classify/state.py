@@ -78,12 +78,21 @@ def merged_scores(states: Iterable[bytes]) -> Scores:
     Returns:
         The figures over all of their labelled events, and over the last of those.
     """
+    return _merged(states).scores()
+
+
+def merged_state(states: Iterable[bytes]) -> bytes:
+    """A state that counts all that these `states` have counted, and has learnt nothing. `merged_scores` takes it."""
+    return save({"board": _merged(states).arrays}, {})
+
+
+def _merged(states: Iterable[bytes]) -> Scoreboard:
     merged = Scoreboard()
     for state in states:
         board = Scoreboard()
         restore(state, {"board": board.arrays})
         merged.add(board)
-    return merged.scores()
+    return merged
 
 
 def _read(data: bytes) -> tuple[Arrays, dict[str, Any], bytes]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from qstream.classify.scoring import score_of
 from qstream.classify.state import merged_scores, merged_state
-from qstream.merging.members import classifier_state
+from qstream.merging.members import MERGE_AGAIN, classifier_state, missing_shards, stretches_of
 from qstream.notices import MOST_NOTICES, bounded
-from qstream.snapshot import Snapshot, current_snapshot
+from qstream.snapshot import FORMAT_VERSION, Snapshot, current_snapshot, summary_of
 from qstream.storage.reading import StoredFolder
 from qstream.storage.totals import with_added
 
@@ -41,7 +41,11 @@ def joined(folders: Sequence[StoredFolder]) -> tuple[Snapshot | None, bytes | No
         totals["hits_in"] = None
     states = [classifier_state(folder) for folder, one in begun if any(one["totals"]["events"].values())]
     state = merged_state(filter(None, states)) if states and all(states) else None
-    unfinished = [one["state"] for one in each if one["state"] != "finished"] + ["starting"] * (len(each) < len(folders))
+    unfinished = [one["state"] for one in each if one["state"] != "finished"] + ["starting"] * (
+        len(each) < len(folders)
+    )
+    warnings = missing_shards([stretch for folder in folders for stretch in stretches_of(folder)])
+    warnings += [sentence for one in each for sentence in one["warnings"] if MERGE_AGAIN not in sentence]
     snapshot = {name: value for name, value in each[-1].items() if name != "whole_run_latency"} | _STANDSTILL
     snapshot |= {name: _names(one[name] for one in each) for name in _NAMES}
     snapshot |= {name: _agreed([one[name] for one in each]) for name in _EQUAL_OR_NONE}
@@ -60,9 +64,15 @@ def joined(folders: Sequence[StoredFolder]) -> tuple[Snapshot | None, bytes | No
         "lost_events": next((one["lost_events"] for one in reversed(each) if one.get("lost_events")), []),
         "unreadable": bounded(message for one in each for message in one["unreadable"]),
         "awaited": bounded(message for one in each for message in one["awaited"]),
-        "warnings": list(dict.fromkeys(sentence for one in each for sentence in one["warnings"]))[:MOST_NOTICES],
+        "warnings": list(dict.fromkeys(warnings))[:MOST_NOTICES],
     }
     return current_snapshot(snapshot), state
+
+
+def joined_summary(folders: Sequence[StoredFolder]) -> dict[str, Any] | None:
+    """The summary of the runs in these `folders` together, or None while no run has one."""
+    snapshot = joined(folders)[0]
+    return snapshot and {"format_version": FORMAT_VERSION} | summary_of(snapshot)
 
 
 def _names(values: Any) -> str | None:
@@ -76,7 +86,9 @@ def _agreed(values: list[Any]) -> Any:
 
 
 def _stage(same: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    return same[0] | {"rate": 0.0} | {name: sum(stage[name] for stage in same) for name in ("done", "backlog", "busy_s")}
+    return (
+        same[0] | {"rate": 0.0} | {name: sum(stage[name] for stage in same) for name in ("done", "backlog", "busy_s")}
+    )
 
 
 def _counted_scores(snapshots: list[Any]) -> dict[str, Any]:

@@ -19,8 +19,9 @@ from qstream.storage.lock import InUse, Lock
 from qstream.storage.reading import StoredFolder
 
 TABLES = ("events", "states")
-_ENDING_FEEDS = ("files", "archive", "merged")  # A run of any other feed may be stopped at will.
-_SHOWN_RANGES = 20
+_ENDING_FEEDS = ("files", "archive", "merged", "record")  # A run of any other feed may be stopped at will.
+_SHOWN_SHARDS = 20
+MERGE_AGAIN = "Run each with --shard, and merge again into a new --out"
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,14 @@ def in_order(stretches: Sequence[Stretch]) -> list[Stretch]:
     return sorted(stretches, key=lambda each: (places[each.input_key], (each.shard[0] - 1) / each.shard[1]))
 
 
+def folders_in_order(folders: Sequence[StoredFolder]) -> list[StoredFolder]:
+    """The `folders` in the order of their first stretches. Raises `InputError` if one is there twice."""
+    for path, count in Counter(folder.path.resolve() for folder in folders).items():
+        if count > 1:
+            raise InputError(f"{path} is named twice, so its events would be there twice: name it once")
+    return list(dict.fromkeys(each.folder for each in in_order([s for one in folders for s in stretches_of(one)])))
+
+
 def with_distinct_names(stretches: Sequence[Stretch]) -> list[Stretch]:
     """The same `stretches`, with a number after the name of each run that shares its name with an earlier one."""
     seen, named = Counter[str](), []
@@ -89,7 +98,7 @@ def open_member(path: Path) -> StoredFolder:
         with closing(Lock(path, writing=False)):
             folder = StoredFolder(path)
             if folder.kind != "run":
-                raise InputError(f"{path} is an archive, and only runs are merged: replay it, and merge that run")
+                raise InputError(f"{path} is of the kind {folder.kind!r}, and only runs can be merged: leave it out")
             with closing(checks.open_journal(folder, writable=False)) as journal:
                 for damage in checks.faults(folder, journal, most_parts=0):  # Each part is checked as it is copied.
                     raise damage
@@ -116,7 +125,7 @@ def classifier_state(folder: StoredFolder) -> bytes | None:
 
 
 def shared_settings(folders: Sequence[StoredFolder]) -> dict[str, Any]:
-    """The settings that decided the results of all `folders`. Raises `InputError` if they differ in more than shards."""
+    """The settings that decided the results of all `folders`. Raises `InputError` if any but the shard differs."""
 
     def decisive(folder: StoredFolder) -> dict[str, Any]:
         return {name: value for name, value in settings_of(folder).items() if name != "shard"}
@@ -126,7 +135,10 @@ def shared_settings(folders: Sequence[StoredFolder]) -> dict[str, Any]:
 
     first = folders[0]
     for other in folders[1:]:
-        found = [f"{flag} is {one} in one and {two} in the other" for flag, one, two in differences(*map(decisive, (first, other)))]
+        found = [
+            f"{flag} is {one} in one and {two} in the other"
+            for flag, one, two in differences(*map(decisive, (first, other)))
+        ]
         if not found and model(first) != model(other):
             found = ["their events were scored by different models"]
         if found:
@@ -148,10 +160,10 @@ def missing_shards(stretches: Sequence[Stretch]) -> list[str]:
         covered = {k * count // n - step for k, n in held if count % n == 0 for step in range(count // n)}
         if missing := [k for k in range(1, count + 1) if k not in covered]:
             name = shards[0].inputs.get("first") or shards[0].inputs.get("feed")
-            listed = ", ".join(f"{k}/{count}" for k in missing[:_SHOWN_RANGES])
-            more = f" and {len(missing) - _SHOWN_RANGES:,} more" if len(missing) > _SHOWN_RANGES else ""
+            listed = ", ".join(f"{k}/{count}" for k in missing[:_SHOWN_SHARDS])
+            more = f" and {len(missing) - _SHOWN_SHARDS:,} more" if len(missing) > _SHOWN_SHARDS else ""
             sentences.append(
                 f"{len(missing):,} of the {count:,} shards of {name} {'is' if len(missing) == 1 else 'are'} missing: "
-                f"{listed}{more}. Run each with --shard, and merge again into a new --out"
+                f"{listed}{more}. {MERGE_AGAIN}"
             )
     return sentences

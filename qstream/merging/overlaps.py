@@ -54,7 +54,9 @@ def ambiguous_sources(stretches: Sequence[Stretch]) -> set[str]:
     first, second = _equal_pairs(content[with_content], split_by_event[with_content])
     refuse(with_content[first], with_content[second])
     first, second = _equal_pairs(key, split_by_event)
-    inputs = np.unique([each.input_key if _is_fixed(each) else str(place) for place, each in enumerate(stretches)], return_inverse=True)[1]
+    inputs = np.unique(
+        [each.input_key if _is_fixed(each) else str(place) for place, each in enumerate(stretches)], return_inverse=True
+    )[1]
     same_input = inputs[owner[first]] == inputs[owner[second]]
     refuse(first[same_input], second[same_input])
 
@@ -78,7 +80,9 @@ def _hashed(stretch: Stretch, sources: dict[str, int]) -> Iterator[tuple[NDArray
         source = np.array(
             [sources.setdefault(stretch.renamed.get(name, name), len(sources)) for name in events.source], np.int32
         )
-        texts = [hashlib.blake2b(text.encode(), digest_size=8).digest() if text else bytes(8) for text in events.source_id]
+        texts = [
+            hashlib.blake2b(text.encode(), digest_size=8).digest() if text else bytes(8) for text in events.source_id
+        ]
         identity = _mixed(events.event_id, np.frombuffer(b"".join(texts), np.uint64))
         # Two runs may round a position differently, so it counts only to the metre.
         sensors = _mixed(*(np.round(getattr(events, name)).astype(np.int64) for name in HIT_FIELDS))
@@ -114,5 +118,6 @@ def _twice(one: Stretch, row: int, other: Stretch, count: int) -> InputError:
         cause = " They are the shards {}/{} and {}/{} of one input.".format(*one.shard, *other.shard)
     return InputError(
         f"{count:,} event(s) would be there twice. The first is event {event.get('source_id') or event['event_id']} "
-        f"of {event['source']}, which is in both {one.folder.path} and {other.folder.path}.{cause} Leave one of the two out"
+        f"of {event['source']}, which is in both {one.folder.path} and {other.folder.path}.{cause} "
+        "Leave one of the two out"
     )

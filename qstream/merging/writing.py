@@ -25,8 +25,6 @@ from qstream.storage.reading import StoredFolder
 from qstream.storage.tables import schemas
 from qstream.storage.widening import common_schema, conformed
 
-_MISSING = "Run each with --shard, and merge again"
-
 
 def merge_runs(paths: Sequence[Path], out: Path) -> dict[str, Any]:
     """Join the runs at these `paths` into a new one at `out`, and return its summary. The same call resumes."""
@@ -35,24 +33,22 @@ def merge_runs(paths: Sequence[Path], out: Path) -> dict[str, Any]:
     for path in paths:
         if out.resolve().is_relative_to(path.resolve()):
             raise InputError(f"--out {out} lies in {path}, which is to be merged: name a new folder")
-    folders = [members.open_member(path) for path in paths]
+    folders = members.folders_in_order([members.open_member(path) for path in paths])
     settings = members.shared_settings(folders)
     read = members.in_order([stretch for folder in folders for stretch in members.stretches_of(folder)])
-    folders = list(dict.fromkeys(stretch.folder for stretch in read))
     ambiguous = ambiguous_sources(read)
     written = _as_written(members.with_distinct_names(read), ambiguous)
     listed = [{name: value for name, value in vars(each).items() if name != "folder"} for each in written]
     inputs = {"feed": "merged", "runs": [[_id_of(each.folder), *each.rows["events"]] for each in read]}
     snapshot, state = joined(folders)
     assert snapshot is not None
-    inherited = [sentence for sentence in snapshot["warnings"] if _MISSING not in sentence]
-    snapshot["warnings"] = list(dict.fromkeys([*_warnings(read, folders, ambiguous), *inherited]))
+    snapshot["warnings"] = list(dict.fromkeys([*_warnings(folders, ambiguous), *snapshot["warnings"]]))
     snapshot["state"] = "finished"
     with closing(RunFolder(out)) as folder:
         folder.refuse_changes(settings, inputs.__eq__)
         if summary := folder.finished_summary():
             return summary
-        folder.begin(settings, inputs, merged=listed, layout=partial(_keep_layout, folders))
+        folder.begin(settings, inputs, merged=listed, recorded=False, layout=partial(_keep_layout, folders))
         with closing(Commits(folder, schemas())) as commits:
             facts = {"totals": snapshot["totals"]}
             for table in TABLES:
@@ -80,8 +76,7 @@ def _as_written(stretches: Sequence[Stretch], ambiguous: set[str]) -> list[Stret
     return written
 
 
-def _warnings(stretches: Sequence[Stretch], folders: Sequence[StoredFolder], ambiguous: set[str]) -> Iterator[str]:
-    yield from members.missing_shards(stretches)
+def _warnings(folders: Sequence[StoredFolder], ambiguous: set[str]) -> Iterator[str]:
     if ambiguous:
         yield (
             f"{len(ambiguous):,} source(s), such as {min(ambiguous)}, have the same name in runs of different events. "
@@ -89,8 +84,8 @@ def _warnings(stretches: Sequence[Stretch], folders: Sequence[StoredFolder], amb
         )
     if stopped := [folder.path for folder in folders if (folder.summary() or {})["state"] != "finished"]:
         yield f"{len(stopped):,} run(s) of a live feed, such as {stopped[0]}, are merged as far as they have got"
-    if further := sorted({name for folder in folders for name in folder.table_names()} - set(TABLES)):
-        yield f"Only events and states are merged. Keep the runs themselves for their tables {', '.join(further)}"
+    if any(folder.description.get("recorded") for folder in folders):
+        yield "The record of shots is not merged. It stays in the runs themselves, so keep those"
 
 
 def _keep_layout(folders: Sequence[StoredFolder], out: Path) -> dict[str, Any]:
@@ -117,7 +112,9 @@ def _rows(table: str, read: Sequence[Stretch], written: Sequence[Stretch], store
             elif before.renamed or after.renamed:
                 new_names = {first: new for new, first in after.renamed.items()}
                 names = (before.renamed.get(name, name) for name in rows["source"].to_pylist())
-                rows = _with(rows, "source", text_array(np.array([new_names.get(name, name) for name in names], object)))
+                rows = _with(
+                    rows, "source", text_array(np.array([new_names.get(name, name) for name in names], object))
+                )
             yield rows
             number += len(rows)
 

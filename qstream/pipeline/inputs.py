@@ -12,6 +12,7 @@ from qstream.feeds.objects.tables import is_table
 from qstream.feeds.opening import open_replay, open_stream
 from qstream.notices import Notices
 from qstream.settings import Settings
+from qstream.storage.reading import check_inputs
 
 
 def open_input(
@@ -39,4 +40,6 @@ def open_input(
         return ArchiveFeed(archive, settings, [name for name in named if named[name] is not None], notices), None
     if settings.event:
         raise InputError("--event reads single events of an archive, and this input is none: `qstream encode` it first")
-    return open_replay(paths, settings, notices) if are_paths else open_stream(given, settings, notices)
+    feed, geometry = open_replay(paths, settings, notices) if are_paths else open_stream(given, settings, notices)
+    check_inputs(getattr(feed, "paths", ()))
+    return feed, geometry

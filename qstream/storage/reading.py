@@ -1,7 +1,7 @@
 """A run or an archive, opened for reading. Nothing in it is changed or locked, so it may still be growing."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from qstream.errors import InputError
 from qstream.legacy import folders as earlier
 from qstream.snapshot import FORMAT_VERSION
-from qstream.storage.damage import Damaged, claimed_format
+from qstream.storage.damage import Damaged, claimed_format, is_sealed
 from qstream.storage.files import DESCRIPTION, JOURNAL, MANIFEST, SNAPSHOT, SUMMARY, read_checked
 from qstream.storage.seals import Extent, seals_in
 from qstream.storage.stored_table import StoredTable
@@ -76,6 +76,31 @@ class StoredFolder:
         if key not in content:
             raise Damaged(self.path, name, "it holds the content of another file")
         return content
+
+
+def check_inputs(paths: Iterable[Path]) -> None:
+    """Raise `Damaged` if any of the files at these `paths` is a part of a run, and that is not whole.
+
+    If only some parts of a table are among them, only those are checked, so that they can be saved from a damaged run.
+    """
+    by_table = defaultdict(set)
+    for path in paths:
+        if path.match("events/part-*.parquet"):
+            by_table[path.parent].add(path)
+    for folder, parts in by_table.items():
+        if not is_ours(folder.parent):
+            continue
+        try:
+            table = StoredFolder(folder.parent).table(folder.name)
+        except Damaged:
+            if is_sealed(folder.parent):
+                raise
+            table = earlier.UnsealedTable(folder, "", Extent())  # Replaying is the only way on for such a run.
+        if parts >= set(folder.glob("part-*.parquet")):
+            table.check()
+        for number in range(table.count) if len(parts) < table.count else ():
+            if table.path(number) in parts:
+                table.content(number)
 
 
 def is_ours(path: Path) -> bool:

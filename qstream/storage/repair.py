@@ -73,7 +73,8 @@ class _Repair:
         wanted = (checkpoint or {}).get("snapshot")
         snapshot = next((each for each in snapshots if each and digest_of(each) == wanted), None)
         kept_files = self._whole_files(description)
-        if checkpoint and (kept_files != description["files"] or (wanted and not snapshot)):
+        lacks_sensors = description.get("layout", {}).get("sensors") and not kept_files
+        if checkpoint and (lacks_sensors or (wanted and not snapshot)):
             checkpoint = {name: fact for name, fact in checkpoint.items() if name not in _ENDING}
         description = description | {"files": kept_files}
         if description != self._whole.get(DESCRIPTION):
