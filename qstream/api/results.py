@@ -207,7 +207,7 @@ class _Query:
                 yield self.answer(table, number, content, self.columns)
 
     def answer(self, table: StoredTable, number: int, content: bytes, columns: list[str]) -> pa.Table:
-        known = pc.field(_FOLDER) == printable(table.folder.parent) if self.names_folder else None
+        known = pc.field(_FOLDER) == printable(str(table.folder.parent)) if self.names_folder else None
         with reading_part(table.path(number)):
             fragment = ds.ParquetFileFormat().make_fragment(pa.BufferReader(content), partition_expression=known)
             return fragment.scanner(self.schema, columns=columns, filter=self.condition).to_table()

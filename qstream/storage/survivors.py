@@ -26,20 +26,24 @@ class Survivors:
     """The whole parts in a `folder` that belong to this `owner`. Their seals tell where they belong, not their names.
 
     Attributes:
-        chains: By table, the parts that follow each other from the first on.
+        chains: By table, the parts that follow each other from the first on. A table may have none left.
     """
 
     def __init__(self, folder: Path, owner: str) -> None:
         self._all: list[Survivor] = []
         by_place: dict[tuple[str, int], list[Survivor]] = defaultdict(list)
-        for path in [*sorted(folder.glob("*/part-*.parquet")), *folder.glob("*/.draft-*")]:
+        paths = [*sorted(folder.glob("*/part-*.parquet")), *folder.glob("*/.draft-*")]
+        for path in paths:
             with suppress(OSError, ValueError):
                 if (seal := checked_seal(path.read_bytes())).owner == owner:
                     checkpoint = (seal.noted() or {}).get("checkpoint", {})
                     found = Survivor(path, replace(seal, note=b""), extents_of(checkpoint), checkpoint.get("commit", 0))
                     self._all.append(found)
                     by_place[seal.table, seal.part].append(found)
-        self.chains: dict[str, list[Survivor]] = {table: [] for table, _ in by_place}
+        ruined = {path.parent.name for path in paths} - {part.path.parent.name for part in self._all}
+        self.chains: dict[str, list[Survivor]] = {
+            table: [] for table in sorted(ruined | {name for name, _ in by_place})
+        }
         for table, chain in self.chains.items():
             while fitting := [
                 part for part in by_place[table, len(chain)] if not chain or part.seal.follows(chain[-1].seal)

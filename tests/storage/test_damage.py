@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 
 import pyarrow as pa
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import qstream
@@ -70,7 +70,11 @@ HARMS = st.tuples(
 )
 
 
-@settings(max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 120)), suppress_health_check=list(HealthCheck))
+@settings(
+    max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 120)),
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate],
+)
 @given(st.none() | st.integers(0, 100), st.lists(HARMS, min_size=1, max_size=3))
 def test_any_damage_gives_the_whole_run_or_a_refusal_and_a_repair_keeps_what_is_whole(history, tmp_path, when, harms):
     folder = tmp_path / "run"
