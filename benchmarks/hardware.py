@@ -1,6 +1,6 @@
-"""The simulator against Aer, its speed, the size of a job, and bills from a loopback service that IBM's client calls.
+"""The simulator against Aer and against real chips, held states, speed, the size of a job, and bills from loopback.
 
-python benchmarks/hardware.py [noise] [speed] [size] [bills] [--events 600]
+python benchmarks/hardware.py [noise] [mirror] [holds] [speed] [size] [bills] [--events 600]
 """
 
 import argparse
@@ -16,14 +16,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 import qiskit_aer
+from qiskit import QuantumCircuit, transpile
+from qiskit.quantum_info import random_clifford
 from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay
 
 import qstream
-from qstream.quantum.backends import load_snapshot, open_backend
-from qstream.quantum.ibm.pubs import build_pub
-from qstream.quantum.layout import decode_readings, entries_by_patch
+from qstream.quantum.backends import open_backend
+from qstream.quantum.clifford_runner import fault_distribution
+from qstream.quantum.clifford_translation import translate
+from qstream.quantum.device import snapshot_calibration
+from qstream.quantum.layout import Patch, decode_readings, entries_by_patch
 from qstream.quantum.measuring import PAPER_PATCH, measure_in_context
+from qstream.quantum.model import ChipModel
+from qstream.quantum.targets import load_snapshot, target_of
+from qstream.readout.choice import open_readout
+from qstream.readout.offline import read_states
+from qstream.readout.scheme import Scheme
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.harness import OutsideCluster, call
@@ -31,12 +40,12 @@ from tests.quantum.ibm_server import Charges, IbmServer
 
 CHARGES = {
     "as modelled": Charges(),
-    "4.9 s a job": Charges(job_s=4.9),
-    "3 s a job, 5 times the shot time": Charges(job_s=3, slowdown=5),
-    "10 s a job, whole seconds": Charges(job_s=10, whole_seconds=True),
+    "4.9 s per job": Charges(job_s=4.9),
+    "3 s per job, 5 times the shot time": Charges(job_s=3, slowdown=5),
+    "10 s per job, whole seconds": Charges(job_s=10, whole_seconds=True),
     "2 s for each 500 shots": Charges(sub_job_shots=500),
-    "5 ms a row": Charges(row_s=0.005),
-    "20 ms a row": Charges(row_s=0.02),
+    "5 ms per row": Charges(row_s=0.005),
+    "20 ms per row": Charges(row_s=0.02),
 }
 
 
@@ -55,7 +64,8 @@ def aer_outcomes(name, backend, job, idle_decay):
     circuits, placed = [], list(entries_by_patch(job))
     for number, patch, entries in placed:
         alone = {"context": job.context[entries], "value": job.value[entries], "patch": np.full(len(entries), number)}
-        circuit, angles, _ = build_pub(backend.device, replace(job, **alone))
+        (sheet,) = backend.sheets(replace(job, **alone))
+        circuit, angles = sheet.template, sheet.angles
         if idle_decay:
             circuit = schedule.run(circuit)
             circuit.data = [item for item in circuit.data if circuit.find_bit(item.qubits[0]).index in patch.qubits]
@@ -87,6 +97,72 @@ def noise(_):
         options = {"shots": 20, "fan_out": fan_out, "device": backend.device, "patch": PAPER_PATCH}
         right = measure_in_context(job.context, job.value, job.context, **options) == job.value[:, None]
         print(f"right shots on the paper's qubits of Hanoi, {name}: {right.mean():.1%}")
+
+
+def mirror_circuit(seed, width=8, layers=64):
+    """As Metriq's benchmark describes it: random layers on a line, a Pauli on each qubit, and those layers undone."""
+    chance, half = np.random.default_rng(seed), QuantumCircuit(width)
+
+    def add_paulis(circuit):
+        for qubit, name in enumerate(chance.choice(["id", "x", "y", "z"], width)):
+            getattr(circuit, name)(qubit)
+        circuit.barrier()
+
+    def add_cliffords(qubits):
+        for qubit in qubits:
+            half.compose(random_clifford(1, chance).to_circuit(), [qubit], inplace=True)
+        half.barrier()
+
+    add_cliffords(range(width))
+    for _ in range(layers):
+        add_paulis(half)
+        unpaired, idle = set(range(width)), set(range(width))
+        for pair in ((low, low + 1) for low in chance.permutation(width - 1).tolist()):
+            if unpaired.issuperset(pair):
+                unpaired -= set(pair)
+                if chance.random() < 0.5:
+                    half.cx(*pair)
+                    idle -= set(pair)
+        add_cliffords(sorted(idle))
+    circuit = half.copy()
+    add_paulis(circuit)
+    circuit.compose(half.inverse(), inplace=True)
+    circuit.measure_all()
+    return circuit
+
+
+def mirror(_):
+    """The share of right shots that the noise model gives four circuits, on the line of qubits that Qiskit picks."""
+    print("snapshot    with idle decay  without")
+    circuits = [mirror_circuit(seed) for seed in range(4)]
+    for name in ("fez", "kingston", "marrakesh", "torino", "pittsburgh", "boston"):
+        model = ChipModel.of(snapshot_calibration(f"fake_{name}"))
+        placed = transpile(circuits[0], target=target_of(model), optimization_level=2, seed_transpiler=0)
+        part = model.part(Patch(tuple(placed.layout.final_index_layout()), Patch.line(8).parents))
+        options = {"target": target_of(part), "initial_layout": list(range(8)), "optimization_level": 1}
+        native = [transpile(circuit, **options) for circuit in circuits]
+        programs = [[translate(circuit, part, idle_decay=idle) for circuit in native] for idle in (True, False)]
+        right = [np.mean([fault_distribution(p, np.zeros((1, 1), np.uint8))[0] for p in each]) for each in programs]
+        print(f"{name:11} {right[0]:15.0%} {right[1]:8.0%}", flush=True)
+
+
+def holds(_):
+    """Ten frames of random bits on Fez, read by each readout that does not refuse the hold."""
+    print("hold in µs  right shots  copies per state, and the share of exact frames")
+    for hold in (0, 10, 20, 30, 100, 200, 300):
+        backend, cells = open_backend("sim", 8, hold=hold), []
+        for name in ("coded", "vote", "blind"):
+            scheme = Scheme(8, only_s0=name == "blind")
+            payload = np.random.default_rng(0).integers(2, size=10 * scheme.capacity, dtype=np.uint8)
+            try:
+                readout = open_readout(name, machine := open_backend("sim", 8, hold=hold))
+            except qstream.InputError:
+                cells.append(f"{name} refused")
+                continue
+            states = scheme.encode(payload, 0)
+            reading = read_states(readout, machine, readout.protect(states), scheme.frame_lengths(len(payload)), 8)
+            cells.append(f"{name} {reading.copies / len(states.value):.1f} ({reading.reader.exact.mean():.0%})")
+        print(f"{hold:10} {backend.health.expected.mean():12.1%}  {', '.join(cells)}", flush=True)
 
 
 def speed(_):
@@ -140,7 +216,7 @@ def bills(events):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (noise, speed, size, bills)}
+    parts = {part.__name__: part for part in (noise, mirror, holds, speed, size, bills)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)} (default: all)")
     parser.add_argument("--events", type=int, default=600, help="in each run for the bills")

@@ -267,8 +267,6 @@ class Settings:
         _ = self.shard_of
         if self.select is not None:
             check_names(self.select, self.keep)
-        if self.decoupling != "none" and not self.hold:
-            raise InputError(f"--decoupling {self.decoupling} fills a wait, and there is none: add --hold MICROSECONDS")
         if self.contexts == "fixed" and self.readout == "blind":
             raise InputError(
                 "--readout blind searches for the contexts, and with --contexts fixed there is nothing to find: "
@@ -295,6 +293,8 @@ class Settings:
 
     def check_backend(self) -> None:
         """Raise `InputError` for settings that do not suit the kind of backend."""
+        if self.decoupling != "none" and not self.hold:
+            raise InputError(f"--decoupling {self.decoupling} fills a wait, and there is none: add --hold MICROSECONDS")
         if self.side_by_side > 1 and (self.own_simulator or self.paid):
             raise InputError(
                 f"--side-by-side has no effect on {self.backend_name}, whose circuits fill the chip: leave it out"

@@ -1,9 +1,10 @@
-"""Cancelling the jobs that a stopped run has left on hardware."""
+"""Cancelling the jobs that a stopped run has left on an outside machine."""
 
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from qstream.errors import InputError
 from qstream.jobs import plans
 from qstream.jobs.accounts import Accounts
 from qstream.quantum.backend import Hardware, Job, JobReport, Usage
@@ -28,7 +29,12 @@ def cancel_jobs(path: Path) -> list[str]:
             return []
         settings = folder.description["settings"]
         jobs = {job.tag: job for job in (plans.planned_job(plan) for plan, _ in journal.unfinished_jobs())}
-        backend = open_backend(settings["backend"], settings["qubits"], settings["shots"])
+        if settings["backend"].startswith("qiskit:"):
+            raise InputError(
+                f"{path} ran on a Qiskit backend from Python, which a command cannot reach. Cancel its jobs with the "
+                "provider's own tools: jobs.json has their ids"
+            )
+        backend = open_backend(settings["backend"], settings["qubits"], side_by_side=settings.get("side_by_side", 1))
         assert isinstance(backend, Hardware)
         accounts, states = Accounts(backend.tariff, journal.jobs()), []
         with closing(backend):

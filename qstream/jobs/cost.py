@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from qstream.jobs.policy import TRIAL_STRETCH
 from qstream.jobs.tariff import HIGHEST_REPORTED_JOB_S, Bill, Prices
-from qstream.quantum.backend import Backend, Tariff
+from qstream.quantum.backend import Backend, SimulatedBackend, Tariff
 from qstream.readout.base import Readout
 from qstream.readout.forecast import forecast
 
@@ -19,9 +19,10 @@ class Cost:
     shots: int  # measured copies, parity and retries included
     parity_states: int
     rows: int
+    circuits: int  # as many as the rows, unless fewer states share a circuit than the chip holds
     jobs: int
     qpu_seconds: float
-    budget_seconds: int  # holds too if every job costs as much as the dearest that users have reported
+    budget_seconds: int  # holds too if every job costs as much as the most expensive that users have reported
 
 
 def estimate_cost(
@@ -33,7 +34,7 @@ def estimate_cost(
     group_states: int = 45_000,
     job_entries: int | None = None,
 ) -> Cost:
-    """What a run would cost on the real device, whose small first jobs are counted.
+    """What a run would cost on the real device, with the small first jobs that IBM's would get.
 
     Args:
         readout: As opened for `backend`.
@@ -47,7 +48,7 @@ def estimate_cost(
         Expected values. Retries ride along, except those of the last job, which need their own.
     """
     if not states:
-        return Cost(0, 0, 0, 0, 0.0, 1)
+        return Cost(0, 0, 0, 0, 0, 0.0, 1)
     tariff, width = tariff or backend.tariff, backend.entries_per_row()
     expected = forecast(readout, backend, tariff, states, group_states)
     entries, shots = math.ceil(states * expected.entries_per_state), expected.shots
@@ -55,7 +56,8 @@ def estimate_cost(
 
     trials: list[Bill] = []
     left = entries
-    while (rows := Prices(backend.tariff, trials).trial_rows(shots)) and TRIAL_STRETCH * rows * width < left:
+    on_ibm = backend.billed or isinstance(backend, SimulatedBackend)  # A simulator stands for IBM's chip.
+    while on_ibm and (rows := Prices(backend.tariff, trials).trial_rows(shots)) and TRIAL_STRETCH * rows * width < left:
         rows = min(rows, math.ceil(full / width))
         trials.append(Bill(rows, shots, backend.tariff.shot_s, tariff.seconds(rows, shots)))
         left -= rows * width
@@ -66,4 +68,5 @@ def estimate_cost(
     expensive_job_s = max(HIGHEST_REPORTED_JOB_S, 1.25 * tariff.job_s)
     budget_s = _MARGIN * measuring_s + (jobs + _SPARE_JOBS + _GROWING_JOBS * bool(trials)) * expensive_job_s
     parity = round(states * expected.parity_per_state)
-    return Cost(entries * shots, parity, rows, jobs, measuring_s + jobs * tariff.job_s, math.ceil(budget_s))
+    circuits = math.ceil(entries / backend.entries_per_circuit())
+    return Cost(entries * shots, parity, rows, circuits, jobs, measuring_s + jobs * tariff.job_s, math.ceil(budget_s))

@@ -21,7 +21,6 @@ from qstream.jobs.cost import estimate_cost
 from qstream.jobs.earlier_bills import read_bills, starting_bills
 from qstream.jobs.tariff import DOLLARS_PER_MINUTE, EXPENSIVE_ROW_S, Prices
 from qstream.payload import Layout
-from qstream.payload.frames import CHECKSUM_BITS
 from qstream.quantum.backend import Backend
 from qstream.quantum.backends import backend_for
 from qstream.readout.base import Readout
@@ -46,16 +45,19 @@ class _Survey:
     encoded_events: int = 0
     payload_bits: int = 0
     frames: int = 0
+    framed_bits: int = 0  # with the checksums
     groups: int = 0  # that hold any bits
     sampled_frames: int = 0
     states: int = 0
 
-    def add(self, group: Contents, frames: int) -> None:
+    def add(self, group: Contents, scheme: Scheme) -> None:
+        bits = int(group.lengths.sum())
         self.events += len(group.events)
         self.encoded_events += int(group.events.ok.sum())
-        self.payload_bits += int(group.lengths.sum())
-        self.frames += frames
-        self.groups += frames > 0
+        self.payload_bits += bits
+        self.frames += scheme.frames_in(bits)
+        self.framed_bits += scheme.framed_bits(bits)
+        self.groups += bits > 0
 
 
 def estimate_run(
@@ -68,10 +70,10 @@ def estimate_run(
     """Price a replay. Files are read and packed, and their first frames encoded. An archive's states are counted.
 
     Args:
-        feed: Open, unread and not live. It is closed here.
+        feed: The input, which is open, unread and not live. It is closed here.
         geometry: The sensors that the user has named, if any.
-        settings: Of the replay.
-        price_per_minute: Of QPU time, in dollars.
+        settings: The replay's settings.
+        price_per_minute: The price of a minute of QPU time, in dollars.
         bills: The folder of an earlier run on hardware, whose bills then take the place of the modelled prices.
 
     Returns:
@@ -85,11 +87,14 @@ def estimate_run(
         settings.check_backend()
         backend = backend_for(settings, feed.notices.add)
         readout = open_readout(settings.readout or settings.usual_readout, backend, settings.shots)
+        timed = settings.paid or settings.own_simulator  # qstream knows no other provider's prices.
+        if bills and not timed:
+            raise InputError(f"--bills prices IBM's chips, and has no effect on {backend.name}: leave it out")
         billed = read_bills(bills, backend) if bills else starting_bills(settings)
         if settings.start_from and (warning := start_from(settings.start_from, backend, readout)):
             feed.notices.add("start from", warning)
         if isinstance(feed, ArchiveFeed):
-            layout, survey = feed.layout(), _count(feed)
+            layout, survey = feed.layout(), _count(feed, Scheme.of(settings, FORMAT_VERSION))
         else:
             layout = choose_layout(settings, geometry, feed)
             survey = _survey(_groups(feed, layout, settings, readout, backend), settings)
@@ -98,30 +103,36 @@ def estimate_run(
     cost_of = partial(estimate_cost, readout, backend, group_states=group_states, job_entries=settings.batch_states)
     cost = cost_of(survey.states, tariff=tariff)
 
-    def priced(seconds: float) -> dict[str, float]:
-        return {"qpu_seconds": seconds, "price": seconds / 60 * price_per_minute}
+    def priced(seconds: float) -> dict[str, float | None]:
+        figures = {"qpu_seconds": seconds, "price": seconds / 60 * price_per_minute}
+        return {name: figure if timed else None for name, figure in figures.items()}
 
-    def at_effort(effort: str) -> dict[str, float]:
-        states_per_frame, cpu_s = typical_frame(settings.qubits, effort)
-        states = round(survey.states * states_per_frame / typical_frame(settings.qubits, settings.effort)[0])
-        full_frames = (survey.payload_bits + CHECKSUM_BITS * survey.frames) / frame_bits(settings.qubits)
+    def at_effort(effort: str) -> dict[str, float | None]:
+        states_per_frame, cpu_s = typical_frame(settings.qubits, effort, settings.contexts)
+        states = round(
+            survey.states * states_per_frame / typical_frame(settings.qubits, settings.effort, settings.contexts)[0]
+        )
+        full_frames = survey.framed_bits / frame_bits(settings.qubits)
         seconds = cost.qpu_seconds if effort == settings.effort else cost_of(states, tariff=tariff).qpu_seconds
         return {"states": states, **priced(seconds), "cpu_seconds": full_frames * cpu_s}
 
     dear_rows, job_rows = None, cost.rows / max(cost.jobs, 1)
-    if tariff.row_s < EXPENSIVE_ROW_S and not any(_TRUSTED_GROWTH * bill.rows >= job_rows for bill in billed):
+    if timed and tariff.row_s < EXPENSIVE_ROW_S and not any(_TRUSTED_GROWTH * bill.rows >= job_rows for bill in billed):
         dear = cost_of(survey.states, tariff=replace(tariff, row_s=EXPENSIVE_ROW_S))
         dear_rows = {"row_s": EXPENSIVE_ROW_S, **priced(dear.qpu_seconds), "budget_seconds": dear.budget_seconds}
     return {
         "device": backend.chip()["name"],
         "readout": readout.name,
+        "hold_us": settings.hold,
+        "decoupling": settings.decoupling,
         "effort": settings.effort,
-        **{name: count for name, count in asdict(survey).items() if name != "groups"},
+        **{name: count for name, count in asdict(survey).items() if name not in ("groups", "framed_bits")},
         "geometry_bits": layout.geometry_bits,
         **asdict(cost),
         **priced(cost.qpu_seconds),
+        "budget_seconds": cost.budget_seconds if timed else None,
         "price_per_minute": price_per_minute,
-        "tariff": asdict(tariff),
+        "tariff": asdict(tariff) if timed else None,
         "bills": len(billed),
         "dear_rows": dear_rows,
         "efforts": {effort: at_effort(effort) for effort in EFFORTS},
@@ -130,10 +141,10 @@ def estimate_run(
     }
 
 
-def _count(archive: ArchiveFeed) -> _Survey:
+def _count(archive: ArchiveFeed, scheme: Scheme) -> _Survey:
     survey = _Survey()
     for group in archive.groups():
-        survey.add(group.contents, len(group.states.counts))
+        survey.add(group.contents, scheme)
         survey.states += len(group.states.value)
     return replace(survey, sampled_frames=survey.frames)
 
@@ -153,20 +164,21 @@ def _groups(feed: Feed, layout: Layout, settings: Settings, readout: Readout, ba
 
 def _survey(groups: Iterator[Contents], settings: Settings) -> _Survey:
     """An effort that takes long over one frame is judged from `fast`."""
-    qubits, survey = settings.qubits, _Survey()
-    effort = settings.effort if typical_frame(qubits, settings.effort)[1] <= _SAMPLE_CPU_S else "fast"
+    typical, survey = partial(typical_frame, settings.qubits, contexts=settings.contexts), _Survey()
+    effort = settings.effort if typical(settings.effort)[1] <= _SAMPLE_CPU_S else "fast"
     scheme = Scheme.of(replace(settings, effort=effort), FORMAT_VERSION)
-    most_frames = min(max(int(_SAMPLE_CPU_S / typical_frame(qubits, effort)[1]), 1), _MOST_SAMPLED_FRAMES)
+    most_frames = min(max(int(_SAMPLE_CPU_S / typical(effort)[1]), 1), _MOST_SAMPLED_FRAMES * scheme.span_frames)
     sampled_bits = sampled_states = 0
     for group in groups:
         bits = int(group.lengths.sum())
-        if taken := min(bits, (most_frames - survey.sampled_frames) * scheme.capacity):
+        spans = math.ceil((most_frames - survey.sampled_frames) / scheme.span_frames)
+        if (taken := min(bits, spans * scheme.capacity)) > 0:
             states = scheme.encode(np.unpackbits(group.payload, count=taken), survey.frames)
             survey.sampled_frames += len(states.counts)
-            sampled_bits += taken + CHECKSUM_BITS * len(states.counts)
+            sampled_bits += scheme.framed_bits(taken)
             sampled_states += len(states.value)
-        survey.add(group, scheme.frames_in(bits))
+        survey.add(group, scheme)
     states_per_bit = sampled_states / max(sampled_bits, 1)
-    states_per_bit *= typical_frame(qubits, settings.effort)[0] / typical_frame(qubits, effort)[0]
-    survey.states = round(states_per_bit * (survey.payload_bits + CHECKSUM_BITS * survey.frames))
+    states_per_bit *= typical(settings.effort)[0] / typical(effort)[0]
+    survey.states = round(states_per_bit * survey.framed_bits)
     return survey

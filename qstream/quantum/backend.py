@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qstream.errors import QstreamError
+from qstream.quantum.calibration import Calibration
 from qstream.settings import is_paid
 from qstream.snapshot import Chip
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
-    from qstream.quantum.calibration import Calibration
     from qstream.quantum.dealer import Dealer
     from qstream.quantum.device import Device
     from qstream.quantum.health import Survey
@@ -79,7 +79,7 @@ class JobReport:
     overran: bool = False  # the service stopped it at its limit
     too_large: bool = False  # it failed because of its size
     times: dict[str, str] = field(default_factory=dict)  # in ISO 8601: when it was "running" and "finished", if known
-    calibration: "Calibration | None" = None  # at the time when it ran, if the machine tells that
+    calibration: Calibration | None = None  # at the time when it ran, if the machine tells that
 
 
 class JobRefusedError(QstreamError):

@@ -100,7 +100,9 @@ def read_counts(job: Job, side_by_side: int, counts: object, mirrored: bool = Fa
         for row in range(max(len(placed[index][2]) for index in chosen))
     ]
     if not isinstance(counts, list):
-        raise CountsError(f"it must be a list with the counts of each of the {len(circuits):,} circuits")
+        raise CountsError(
+            f"it is malformed: it must be a list with the counts of each of the {len(circuits):,} circuits"
+        )
     if len(counts) != len(circuits):
         short = "too short" if len(counts) < len(circuits) else "too long"
         raise CountsError(

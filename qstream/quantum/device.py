@@ -131,7 +131,8 @@ class Device:
         loads = self._loads if retired is None else self._loads[~retired]
         gates = np.array(list(limits.GATES_PER_JOB.values())) // np.maximum(loads[:, :-1].sum(axis=0), 1)
         rows = int(min(gates.min(), limits.INSTRUCTIONS_PER_QUBIT // loads[:, -1].max()))
-        entries = rows * max(len(loads) - 1, 1)  # Entries that avoid one patch crowd the others, which takes more rows.
+        # Entries that avoid one patch crowd the others, and not quite evenly.
+        entries = int(0.99 * rows) * max(len(loads) - 1, 1)
         return max(
             min(entries, limits.ANGLES_PER_JOB // row_length(self.qubits), limits.EXECUTIONS_PER_JOB // shots), 1
         )

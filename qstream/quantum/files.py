@@ -26,7 +26,6 @@ FORMAT_VERSION = 1  # of job.json
 CIRCUITS_PER_JOB = 5000
 SETTLING_S = 3.0  # Results that make no sense may be half written, so they are judged once they stop changing.
 _EVIDENT = 3.0  # standard deviations
-_ANGLES = ("0", "pi/2", "pi", "-pi/2")
 
 
 def unknown_chip(qubits: int, states: int) -> Calibration:
@@ -186,7 +185,7 @@ def _programs(sheet: Sheet) -> list[str]:
     measurements = ""  # They come last, since many providers allow no gate after one.
     for item in circuit.data:
         on = ", ".join(f"q[{circuit.find_bit(qubit).index}]" for qubit in item.qubits)
-        turned = [f"rz({angle}) {on};\n" if turns else "" for turns, angle in enumerate(_ANGLES)]
+        turned = ["", *(f"rz({turns * QUARTER_TURN}) {on};\n" for turns in (1, 2, 3))]  # Some parsers lack `pi`.
         if item.name == "measure":
             measurements += f"c[{circuit.find_bit(item.clbits[0]).index}] = measure {on};\n"
         elif item.is_parameterized():

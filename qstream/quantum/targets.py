@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 from qiskit.circuit import Instruction
@@ -28,15 +29,16 @@ def load_snapshot(name: str) -> BackendV2:
     return snapshots[name]()
 
 
-def calibration_of(backend: BackendV2, qubits: int = 8, states: int = 1) -> Calibration:
+def calibration_of(backend: BackendV2, qubits: int = 8, states: int = 1, at: datetime | None = None) -> Calibration:
     """What a backend's `Target` says, with the pause between shots and the date if it is one of IBM's.
 
     Args:
         backend: Any Qiskit backend.
         qubits: The size of a state. It matters only if the target couples any two qubits and cannot tell them apart.
         states: How many states such a target is to hold at once. Its first qubits are taken, in lines.
+        at: The time at which an IBM device had the calibration, if that is not now.
     """
-    target: Target = backend.target
+    target: Target = backend.target_history(at) if at else backend.target
     widths = {name: _width(target.operation_from_name(name)) for name in target.operation_names}
     size = target.num_qubits or states * qubits
     edges: list[Place] = sorted({on for name in widths if widths[name] == 2 for on in target[name] if on})
@@ -55,6 +57,7 @@ def calibration_of(backend: BackendV2, qubits: int = 8, states: int = 1) -> Cali
         if widths[name] in anywhere
     }
     configuration, properties = _optional(backend, "configuration"), _optional(backend, "properties")
+    properties = backend.properties(datetime=at) if at else properties
     positions = getattr(configuration, "coords", None) or ()
     listed = [*(target.qubit_properties or ()), *[None] * size]
     described = tuple(

@@ -4,6 +4,7 @@ from qstream.quantum.backend import Backend
 from qstream.readout.base import Readout
 from qstream.readout.blind import BlindReadout
 from qstream.readout.coded import CodedReadout
+from qstream.readout.survival import check_hold
 from qstream.readout.vote import VoteReadout
 
 READOUTS = {kind.name: kind for kind in (CodedReadout, VoteReadout, BlindReadout)}
@@ -19,9 +20,11 @@ def open_readout(name: str, backend: Backend, shots: int | None = None) -> Reado
 
     Returns:
         One that has learnt nothing yet.
+
+    Raises:
+        InputError: The backend holds its states for longer than this readout can make up for.
     """
-    if name == "blind":
-        return BlindReadout(backend, shots)
-    if name == "coded":
-        return CodedReadout(backend, shots)
-    return VoteReadout(shots or backend.shots)
+    kinds = {"blind": BlindReadout, "coded": CodedReadout}
+    readout = kinds[name](backend, shots) if name in kinds else VoteReadout(shots or backend.shots)
+    check_hold(readout, backend)
+    return readout

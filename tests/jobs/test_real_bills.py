@@ -9,9 +9,12 @@ import pytest
 import qstream
 from qstream.errors import InputError
 from qstream.feeds.opening import open_archive
+from qstream.jobs.accounts import Accounts
 from qstream.jobs.cancel import cancel_jobs
 from qstream.pipeline.estimate import estimate_run
+from qstream.quantum.backend import Tariff, Usage
 from qstream.settings import Settings
+from qstream.storage.job_log import JobRecord
 from tests.harness import assert_same_sensors, random_events, rows
 from tests.quantum.ibm_server import Charges, IbmServer, StoredJob
 
@@ -60,6 +63,21 @@ def test_format_1_jobs_are_collected_or_sent_and_their_bills_can_be_used(old_run
     detailed = estimate(tmp_path, old_run)["tariff"]
     (old_run / "jobs.json").write_text(json.dumps({"jobs": [dict(list(job.items())[:6]) for job in jobs]}))
     assert estimate(tmp_path, old_run)["tariff"] == pytest.approx(detailed, rel=0.05, abs=1e-6)
+
+
+def test_jobs_that_are_refused_for_their_size_shrink_until_they_pass(server, scheduler, tmp_path):
+    (tmp_path / "events.jsonl").write_text("".join(json.dumps(event) + "\n" for event in random_events(4)))
+    server.most_rows = 50
+    server.fail("submit", 413)
+    summary = replay(tmp_path, server, scheduler, max_qpu_seconds=300, hold=2, decoupling="xx")
+    assert [job.status for job in server.jobs].count("Failed") >= 2  # With the refusal, that is three in a row.
+    assert "Jobs are made smaller" in summary["warnings"][0] and summary["simulated"] is False
+
+
+@pytest.mark.parametrize("seconds", [2, 59, 62, 120])
+def test_a_bill_in_resource_units_alone_is_never_booked_at_a_sixtieth(seconds):
+    record, accounts = JobRecord("tag", "id", "done", 1, 60, None), Accounts(Tariff(2, 0, 1e-4), [])
+    assert accounts.with_usage(record, Usage(None, seconds / 60), None).qpu_seconds == pytest.approx(seconds)
 
 
 def test_format_1_jobs_can_be_cancelled(old_run, server, scheduler, tmp_path):

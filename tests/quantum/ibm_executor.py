@@ -23,6 +23,14 @@ def stim_text(circuit, target, noise, scrambled):
         on = " ".join(map(str, qubits))
         if item.name == "barrier":
             continue
+        if item.name == "delay":
+            assert item.operation.unit == "dt" and item.params[0] % target.pulse_alignment == 0, (
+                "a delay is off the grid"
+            )
+            times = target.qubit_properties[qubits[0]]
+            relaxed, dephased = 1 - np.exp(-noise * item.params[0] * target.dt / np.array([times.t1, times.t2]))
+            lines.append(f"PAULI_CHANNEL_1({relaxed / 4}, {relaxed / 4}, {max(dephased / 2 - relaxed / 4, 0)}) {on}")
+            continue
         error = noise * (target[item.name][tuple(qubits)].error or 0)  # raises for a gate that the chip lacks
         if item.name == "measure":
             lines.append(f"M({0.5 if qubits[0] in scrambled else min(error, 0.5)}) {on}")

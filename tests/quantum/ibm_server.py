@@ -29,8 +29,9 @@ from tests.quantum.loopback import confinement
 
 TOKEN = "made-up-key-for-the-loopback-server"
 CRN = "crn:v1:bluemix:public:quantum-computing:us-east:a/account:instance::"
-SNAPSHOTS = {"ibm_fez": "FakeFez", "ibm_hanoi": "FakeHanoiV2", "ibm_cairo": "FakeCairoV2"}
-QUEUE_LENGTHS = {"ibm_fez": 9, "ibm_hanoi": 2, "ibm_cairo": 5}
+SNAPSHOTS = {"ibm_fez": "FakeFez", "ibm_hanoi": "FakeHanoiV2", "ibm_cairo": "FakeCairoV2", "ibm_miami": "FakeMiami"}
+QUEUE_LENGTHS = {"ibm_fez": 9, "ibm_hanoi": 2, "ibm_cairo": 5, "ibm_miami": 0}
+TIMES = {"created": "2026-09-12T10:00:00Z", "running": "2026-09-12T10:00:05Z", "finished": "2026-09-12T10:00:15Z"}
 
 ROUTES = {
     "login": "POST /identity/token",
@@ -112,6 +113,9 @@ class IbmServer:
         self.charges = Charges()
         self.bill_delay = 0.0  # seconds after a job's end
         self.units = {"seconds": 1}  # in which usage is told, each with the seconds in one: also "ru"
+        self.usage_details = False  # whether a bill in resource units has the seconds in its details
+        self.most_rows = math.inf  # A larger job fails for its size.
+        self.devices = {name: {} for name in SNAPSHOTS if name != "ibm_miami"}  # with what their listing adds
         self.allocation = None  # seconds
         self.usage_limit = 600  # seconds, or None
         self.left_out = set()  # of the configuration
@@ -261,6 +265,8 @@ class IbmServer:
             result, rows = execute(params, target, noise=self.noise, scrambled=self.scrambled, seed=seed)
         except Exception as error:
             return {"status": "Failed", "reason": f"invalid job: {error!r}"}
+        if rows > self.most_rows:
+            return {"status": "Failed", "reason": "The job exceeds the system limit.", "reason_code": 1520}
         seconds = self.charges.seconds(rows, params["quantum_program"]["shots"], params["options"].get("rep_delay"))
         seconds *= 1.8 if job.fate == "slow" else 1
         if seconds > (allowed := job.request.get("cost", seconds)):
@@ -279,16 +285,18 @@ class IbmServer:
 
     def _instances(self, _):
         item = {"crn": CRN, "name": "telescope", "tags": [], "service_plan_unique_id": "plan"}
-        return 200, {"items": [{**item, "doc": {"extensions": {"backends": list(SNAPSHOTS)}}}]}
+        return 200, {"items": [{**item, "doc": {"extensions": {"backends": list(self.devices)}}}]}
 
     def _plan(self, _):
         return 200, {"overview_ui": {"en": {"display_name": "Standard"}}, "metadata": {"pricing": {"type": "paygo"}}}
 
     def _devices(self, _):
         online = {"status": {"name": "online"}}
-        sizes = {name: snapshot(name).configuration().n_qubits for name in SNAPSHOTS}
+        facts = {
+            n: {"qubits": snapshot(n).configuration().n_qubits, "queue_length": QUEUE_LENGTHS[n]} for n in self.devices
+        }
         return 200, {
-            "devices": [{"name": n, "qubits": sizes[n], "queue_length": QUEUE_LENGTHS[n], **online} for n in SNAPSHOTS]
+            "devices": [{"name": name, **facts[name], **online, **more} for name, more in self.devices.items()]
         }
 
     def _device(self, _, name, part):
@@ -349,7 +357,9 @@ class IbmServer:
         pending = self.usage_pending or job.status in ("Queued", "Running") or time.monotonic() < job.billed_at
         fields = {"seconds": "qpu_charge_time_seconds", "ru": "value"}
         usage = {fields[unit]: job.seconds / worth for unit, worth in self.units.items()}
-        return 200, {"usage": {"status": "pending" if pending else "complete", **usage}}
+        if self.usage_details:
+            usage["details"] = [{"value": usage["value"], "unit": "resource_units", "metric": {"value": job.seconds}}]
+        return 200, {"usage": {"status": "pending" if pending else "complete", **usage}, "timestamps": TIMES}
 
     def _cancel(self, _, job_id):
         job = self._job(job_id)

@@ -17,7 +17,7 @@ from qstream.errors import InputError, QstreamError
 from qstream.quantum.backend import Hardware
 from qstream.quantum.backends import open_backend
 from qstream.quantum.ibm import limits
-from qstream.quantum.layout import StalePlanError
+from qstream.quantum.layout import Experiment, StalePlanError
 from qstream.quantum.measuring import measure_in_context
 from tests.quantum.chips import random_job, random_states, right_share
 from tests.quantum.ibm_server import CRN, TOKEN, IbmServer
@@ -235,6 +235,11 @@ def test_usage_and_its_limit_may_come_in_resource_units(server, hardware, job, u
         submit(hardware, retagged(job, 1))
 
 
+def test_the_seconds_are_read_from_the_details_of_a_bill_in_resource_units(server, hardware, job):
+    server.units, server.usage_details = {"ru": 37}, True
+    assert finish(hardware, job).usage.seconds == server.billed_seconds > 2
+
+
 def test_an_allocation_stops_nothing_and_max_shots_may_be_missing(server):
     server.usage_limit, server.allocation, server.left_out = None, 1, {"max_shots"}
     server.units = {"seconds": 1, "ru": 60}
@@ -333,10 +338,60 @@ def test_cancelling_takes_the_twins_too_and_may_be_repeated(server, hardware, jo
         hardware.cancel("unheard-of")
 
 
-def test_least_busy_and_unknown_devices(server):
-    assert open_backend("ibm:least-busy", 8).name == "ibm:ibm_fez"
+def test_least_busy_passes_over_expensive_chips_and_unknown_devices_are_listed(server):
     with pytest.raises(InputError, match="ibm_cairo, ibm_fez, ibm_hanoi"):
         open_backend("ibm:fez", 8)
+    server.devices["ibm_miami"] = {}  # It has the shortest queue.
+    assert open_backend("ibm:least-busy", 8).name == "ibm:ibm_fez"
+    server.devices["ibm_fez"] = {"status": {"name": "paused"}}
+    with pytest.raises(QstreamError, match=r"none of ibm_fez online.*ibm_miami \(20 times\).*ibm:NAME"):
+        open_backend("ibm:least-busy", 8)
+    server.devices = {"ibm_cairo": {}, "ibm_hanoi": {}}
+    assert open_backend("ibm:least-busy", 8).name == "ibm:ibm_hanoi"
+
+
+def test_simulated_outcomes_never_pass_for_the_chips(server, hardware, tmp_path):
+    assert (hardware.simulated, hardware.billed) == (False, True)
+    for device in (hardware.device, hardware.variant(Experiment("basis")).device):
+        with pytest.raises(InputError, match="only simulates, so it cannot measure on ibm:ibm_hanoi"):
+            measure_in_context(0, 0, 0, device=device)
+    hardware.device.calibration.save(tmp_path / "chip.json")  # as the message advises
+    simulator = open_backend(f"sim:{tmp_path / 'chip.json'}", 8)
+    assert (simulator.simulated, simulator.billed, simulator.device.patches) == (True, False, hardware.device.patches)
+    assert measure_in_context(0, 5, 0, shots=9, device=simulator.device).tolist().count(5) > 4
+    server.devices["ibm_hanoi"] = {"class": "mock"}
+    assert open_backend("ibm:ibm_hanoi", 8).simulated
+
+
+def test_held_states_of_both_kinds_and_any_size_run_over_one_login(server, hardware):
+    server.noise, logins = 1, server.requests.count("login")
+    modelled = open_backend("sim:fake_hanoi:no-idle", 8)  # The loopback service lets qubits decay only in a delay.
+    trials = [(Experiment("ghz", 20.0), 8), (Experiment("ghz", 5.0, "xy4"), 16), (Experiment("basis", 30.0, "xx"), 4)]
+    for number, trial in enumerate(trials):
+        variant = hardware.variant(*trial)
+        job = random_job(variant, 300, tag=f"qstream-run-{number}")
+        report = finish(hardware, job)
+        assert right_share(job, report.outcomes) == pytest.approx(
+            modelled.variant(*trial).health.expected.mean(), abs=0.05
+        )
+    assert server.requests.count("login") == logins
+
+
+def test_a_finished_job_tells_its_times_and_the_calibration_that_it_ran_on(server, hardware, job):
+    server.dead_qubits = {26}
+    report = finish(hardware, job)
+    assert (
+        report.times["running"] == "2026-09-12T10:00:05+00:00" and report.calibration.gates["measure"][26,].error == 1
+    )
+    assert hardware.device.calibration.gates["measure"][26,].error < 0.1
+
+
+@pytest.mark.parametrize(("fault", "too_large"), [(413, True), (400, False)])
+def test_only_a_refusal_for_its_size_asks_for_a_smaller_job(server, hardware, job, fault, too_large):
+    server.fail("submit", fault)
+    with pytest.raises(QstreamError) as caught:
+        submit(hardware, job)
+    assert getattr(caught.value, "too_large", False) == too_large and not server.jobs
 
 
 def test_a_saved_account_without_an_instance_works_and_none_is_explained(server, monkeypatch):

@@ -9,7 +9,7 @@ from qstream.errors import QstreamError
 
 
 def register(command: AddCommand) -> None:
-    parser = command(cancel, "cancel the IBM jobs that a stopped run left queued", "RUN")
+    parser = command(cancel, "cancel the jobs that a stopped run left queued", "RUN")
     parser.add_argument("run", type=Path, metavar="RUN", help="a run folder")
 
 

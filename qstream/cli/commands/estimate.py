@@ -12,6 +12,7 @@ from qstream.cli.console import Console, printable
 from qstream.cli.flags import PATHS, AddCommand, Exit
 from qstream.cli.summary import table
 from qstream.settings import Settings
+from qstream.wording import hold_text
 
 log = logging.getLogger("qstream")
 
@@ -44,37 +45,50 @@ def estimate(arguments: Namespace, console: Console) -> Exit:
 
 
 def estimate_text(figures: dict[str, Any]) -> str:
-    tariff, source = figures["tariff"], f"by {figures['bills']} earlier bill(s)" if figures["bills"] else "modelled"
-    sampled = figures["sampled_frames"]
-    basis = "counted in all frames" if sampled == figures["frames"] else f"judged from {sampled:,} encoded frames"
+    chip = f"on {figures['device']} as calibrated" if figures["tariff"] else "for the error rates that qstream expects"
     rows = [
         ("Events", f"{figures['encoded_events']:,} to encode, of {figures['events']:,}"),
         ("Payload", f"{figures['payload_bits']:,} bits in {figures['frames']:,} frames"),
-        ("States", f"{figures['states']:,}, {basis}"),
+        ("States", f"{figures['states']:,}, judged from {figures['sampled_frames']:,} encoded frames"),
+        *[("Hold", f"{hold}, between preparing and measuring") for hold in [hold_text(figures)] if hold],
         ("Shots", f"{figures['shots']:,} with --readout {figures['readout']}, parity and retries included"),
-        ("Jobs", f"{figures['jobs']:,}, with {figures['rows']:,} rows in all, on {figures['device']} as calibrated"),
+        ("Jobs", f"{figures['jobs']:,}, with {figures['circuits']:,} circuits in all, {chip}"),
+    ]
+    unknown = [
+        ("Price", "not known: ask the provider what these circuits and shots cost. --max-copies bounds the shots")
+    ]
+    rows += _price_rows(figures) if figures["tariff"] else unknown
+    for place, (effort, cost) in enumerate(figures["efforts"].items()):
+        text = f"{effort:9}{cost['states']:>11,} states"
+        if figures["tariff"]:
+            text += f"{cost['qpu_seconds']:>9,.1f} QPU s{'$' + format(cost['price'], ',.2f'):>11}"
+        text += f"{cost['cpu_seconds']:>10,.1f} CPU s to encode" + " (chosen)" * (effort == figures["effort"])
+        rows.append(("" if place else "Efforts", text))
+    return table(rows + [("Warning", sentence) for sentence in figures["warnings"]])
+
+
+def _price_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
+    tariff, source = figures["tariff"], f"by {figures['bills']} earlier bill(s)" if figures["bills"] else "modelled"
+    rows = [
         (
             "QPU seconds",
-            f"{figures['qpu_seconds']:,.1f}, {source}: {tariff['job_s']:.1f} s a job, "
-            f"{1e3 * tariff['row_s']:.2f} ms a row and {1e3 * tariff['shot_s']:.2f} ms a shot",
+            f"{figures['qpu_seconds']:,.1f}, {source}: {tariff['job_s']:.1f} s per job, "
+            f"{1e3 * tariff['row_s']:.2f} ms per circuit and {1e3 * tariff['shot_s']:.2f} ms per shot",
         ),
-        ("Price", f"${figures['price']:,.2f} at ${figures['price_per_minute']:g} a minute"),
-        ("Budget", f"--max-qpu-seconds {figures['budget_seconds']} leaves room for dearer jobs and for retries"),
+        ("Price", f"${figures['price']:,.2f} at ${figures['price_per_minute']:g} per minute"),
+        (
+            "Budget",
+            f"--max-qpu-seconds {figures['budget_seconds']} leaves room for more expensive jobs and for retries",
+        ),
     ]
-    if dear := figures["dear_rows"]:
+    if worse := figures["dear_rows"]:
         remedy = "These bills are of small jobs." if figures["bills"] else "--bills RUN uses a real run's bills."
         rows += [
-            ("Uncertain", f"IBM does not publish what a row costs. {remedy}"),
+            ("Uncertain", f"IBM does not publish what loading a circuit costs. {remedy}"),
             (
                 "",
-                f"At {1e3 * dear['row_s']:g} ms a row: {dear['qpu_seconds']:,.1f} s, ${dear['price']:,.2f}, "
-                f"and a budget of {dear['budget_seconds']}",
+                f"At {1e3 * worse['row_s']:g} ms per circuit: {worse['qpu_seconds']:,.1f} s, ${worse['price']:,.2f}, "
+                f"and a budget of {worse['budget_seconds']}",
             ),
         ]
-    for place, (effort, cost) in enumerate(figures["efforts"].items()):
-        text = (
-            f"{effort:9}{cost['states']:>11,} states{cost['qpu_seconds']:>9,.1f} QPU s"
-            f"{'$' + format(cost['price'], ',.2f'):>11}{cost['cpu_seconds']:>10,.1f} CPU s to encode"
-        )
-        rows.append(("" if place else "Efforts", text + " (chosen)" * (effort == figures["effort"])))
-    return table(rows + [("Warning", sentence) for sentence in figures["warnings"]])
+    return rows

@@ -5,6 +5,8 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -13,6 +15,7 @@ from qiskit_ibm_runtime.utils import validate_isa_circuits
 
 from qstream.errors import QstreamError
 from qstream.quantum.backend import Hardware, Job, JobRefusedError, JobReport, Outcomes, Usage, is_about_size
+from qstream.quantum.calibration import Calibration
 from qstream.quantum.circuits import Sheet, build_sheets
 from qstream.quantum.device import Device
 from qstream.quantum.ibm import limits
@@ -77,7 +80,8 @@ class IbmHardware(TiledBackend, Hardware):
         outcomes = self._download(kept, job) if kept.state == "done" else None
         usage = self._usage(twins)
         if outcomes is not None:
-            return JobReport("done", outcomes=outcomes, usage=usage)
+            times = self._ledger.times(kept)
+            return JobReport("done", outcomes=outcomes, usage=usage, times=times, calibration=self._ran_on(job, times))
         if kept.state == "done":
             return JobReport("failed", "the service returned an empty or incomplete result", usage=usage)
         if kept.ran_too_long:
@@ -100,6 +104,14 @@ class IbmHardware(TiledBackend, Hardware):
     def close(self) -> None:
         self._transport.closed.set()
         self._batches.close()
+
+    def _ran_on(self, job: Job, times: dict[str, str]) -> Calibration | None:
+        """The chip may have been calibrated again while the job was queued. Paid outcomes never depend on this."""
+        if "running" in times and job.layout["chip"] == self.device.name:
+            with suppress(ServiceError):
+                when = datetime.fromisoformat(times["running"])
+                return self._transport.once(partial(calibration_of, self._account.backend, at=when), limits.OPENING_S)
+        return None
 
     def _twins(self, job_id: str, tag: str) -> list[RemoteJob]:
         return list({remote.id: remote for remote in (*self._ledger.tagged(tag), self._ledger.get(job_id))}.values())

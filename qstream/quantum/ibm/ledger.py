@@ -1,7 +1,9 @@
 """The jobs that the service holds: finding them by tag, reading their state and usage, and cancelling twins."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 from typing import Any, Literal
 
@@ -95,6 +97,13 @@ class ServiceJobs:
         if seconds is None and parts and None not in parts:
             seconds = sum(map(float, parts))
         return Usage(*(None if amount is None else float(amount) for amount in (seconds, usage.get("value"))))
+
+    def times(self, job: RemoteJob) -> dict[str, str]:
+        """When the `job` was created, began running and finished, as far as the service tells."""
+        with suppress(ServiceError, ValueError, TypeError):  # A result that is paid for must not depend on them.
+            stamps = self._transport.once(partial(job.client.job_metadata, job.id)).get("timestamps") or {}
+            return {name: datetime.fromisoformat(stamp).isoformat() for name, stamp in stamps.items() if stamp}
+        return {}
 
     def result(self, job: RemoteJob) -> PrimitiveResult | None:
         """None if the service's answer is empty or cannot be decoded."""
