@@ -19,14 +19,22 @@ import distributed.dashboard.scheduler, qiskit_ibm_runtime.fake_provider, conflu
 [__import__(m.name) for m in pkgutil.walk_packages(qstream.__path__, 'qstream.') \
 if not m.name.endswith('__main__') and 'aer' not in m.name]"
 
+# Short runs compile the kernels and translate the default chip. The kernels suit processors like the builder's.
+ENV PATH=/opt/qstream/bin:$PATH QSTREAM_CACHE=/var/cache/qstream
+WORKDIR /tmp/warm-up
+RUN qstream simulate --events 100 --out events.parquet \
+    && for flags in "" "--payload pulses" "--contexts fixed" "--readout vote --effort best --events 1"; do \
+        qstream replay events.parquet --no-dashboard $flags || exit; \
+    done
+
 FROM python:3.11-slim
 
-COPY --from=build /opt/qstream /opt/qstream
 RUN useradd --uid 10001 --create-home qstream && install -d -o qstream /data
+COPY --from=build /opt/qstream /opt/qstream
+# It is writable, so that a container on another kind of processor can add kernels of its own.
+COPY --from=build --chown=10001 /var/cache/qstream /var/cache/qstream
 
-ENV PATH=/opt/qstream/bin:$PATH
-# Numba compiles for the processor that it finds, so its cache is filled at run time.
-ENV NUMBA_CACHE_DIR=/tmp/numba OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+ENV PATH=/opt/qstream/bin:$PATH QSTREAM_CACHE=/var/cache/qstream OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 # Else Dask keeps its last 1,000 messages, with their arrays.
 ENV DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH=0
 USER 10001

@@ -89,6 +89,7 @@ def test_the_image_runs_a_stream_a_scheduler_and_a_worker(buildah, tmp_path):
         assert stream.popen.wait() == 0, stream.err
         local = start("qstream run --events=20 --selection=paper --workers=1 --no-dashboard --out=simulated")
         assert local.popen.wait() == 0, local.err
+        assert "Compiling" not in stream.err + local.err
         start("qstream report run").wait(0)
     for row, event in zip(rows(tmp_path / "run"), events, strict=True):
         assert_same_sensors(row, event)
