@@ -1,3 +1,6 @@
+from pathlib import Path
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -51,7 +54,32 @@ def test_sampled_states_match_qiskit_on_every_observable(qubits, samples):
         assert np.count_nonzero(found) == 2 ** (qubits - 1) + 1
 
 
-@pytest.mark.parametrize("call", [(162, 0, 0, 4), (0, 16, 0, 4), (0, 0, -1, 4), (0.5, 0, 0, 4), (0, 0, 0, 5)])
+@pytest.mark.parametrize("qubits", [14, 16])
+def test_states_too_large_to_encode_match_qiskit_on_sampled_observables(qubits):
+    rng, places = np.random.default_rng(qubits), 3 ** np.arange(qubits)[::-1]
+    context, value = int(rng.integers(3**qubits, 2 * 3**qubits)), int(rng.integers(2 ** (qubits - 1), 2**qubits))
+    offsets = np.vstack([np.zeros(qubits, int), rng.integers(3, size=qubits), rng.integers(1, 3, (16, qubits))])
+    trits, vector = (context // places + offsets) % 3, state_vector(context, value, qubits)
+    expected = [vector.expectation_value(Pauli("".join("ZXY"[trit] for trit in row[::-1]))) for row in trits]
+    np.testing.assert_allclose(votes(context, np.uint16(value), trits @ places, qubits), expected, atol=1e-9)
+    assert set(np.round(np.real(expected))) == {-1, 0, 1}
+
+
+@pytest.mark.parametrize(
+    "call", [(0, 0, 0, 18), (162, 0, 0, 4), (0, 16, 0, 4), (0, 0, -1, 4), (0.5, 0, 0, 4), (0, 0, 0, 5)]
+)
 def test_indices_out_of_range_are_refused(call):
     with pytest.raises(InputError):
         votes(*call)
+
+
+def test_the_picture_in_the_manual_shows_true_votes():
+    picture = ElementTree.parse(Path(__file__).parents[2] / "docs/images/votes.svg").getroot()
+    states = [group for group in picture if "data-context" in group.attrib]
+    shown = [
+        [int(cell.text.replace("−", "-")) for cell in state if cell.text and len(cell.text) < 3] for state in states
+    ]
+    true = [votes(int(state.get("data-context")), int(state.get("data-value")), range(8), 4) for state in states]
+    assert len(states) == 5 and np.array_equal(shown, true)
+    sums = np.sum(true, axis=0)
+    assert [int(cell.text) for cell in picture if cell.get("class") == "bit"] == list(sums[::2] * sums[1::2] < 0)
