@@ -1,5 +1,6 @@
-"""The encoder's states and speed: python benchmarks/encoder.py [efforts] [kinds] [budgets] [sizes] [start] [scaling]
+"""The encoder's states and speed: python benchmarks/encoder.py [PART...]
 
+The parts are efforts, fixed, kinds, budgets, memory, start and scaling.
 Times are process CPU time on one core, except for scaling, which needs two idle cores.
 """
 
@@ -14,9 +15,9 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
-from shared_folder import SHARED, load_yardstick
+from shared_folder import load_script
 
-from qstream.codec import EFFORTS, decode_bits, encode_bits, encode_frame, frame_bits
+from qstream.codec import EFFORTS, QUBITS, decode_bits, encode_bits, encode_frame, encode_frames, frame_bits
 from qstream.codec.search import annealing
 from qstream.codec.search.pool import pass_messages
 from qstream.codec.search.workspace import clean_workspace
@@ -46,10 +47,8 @@ def efforts():
     for encoder, _ in encoders.values():
         encoder([1])
     compile_message_passing(8)
-    if yardstick := load_yardstick():
+    if yardstick := load_script("yardstick"):
         encoders["yardstick"] = (lambda bits: yardstick.encode(bits)[0]), 31
-    else:
-        print(f"no yardstick.py in {SHARED} (set QSTREAM_SHARED): speeds are given without it")
     rows = {name: [] for name in encoders}
     frames = random_frames(31)
     for first in range(0, len(frames), 8):
@@ -99,34 +98,38 @@ def peak_megabytes(encode, bits):
     return peak / 1e6
 
 
-def one_size(qubits, effort, count):
-    encode, frames = partial(encode_bits, qubits=qubits, effort=effort), random_frames(count, qubits)
-    encode([1])
-    if effort == "best":
-        compile_message_passing(qubits)
-    states, ms = np.median([(len(found), ms) for found, ms in (timed(encode, bits) for bits in frames)], 0)
-    print(
-        f"{qubits:2} qubits {effort:8} {count:2} frames {states:6.0f} states "
-        f"{states * qubits / frame_bits(qubits):.3f} qubits a bit {ms:9.2f} ms"
-        + (f" {peak_megabytes(encode, frames[0]):5.2f} MB" if effort == "fast" else ""),
-        flush=True,
-    )
+def memory():
+    for qubits in QUBITS:
+        encode = partial(encode_bits, qubits=qubits, effort="fast")
+        encode([1])
+        print(f"{qubits:2} qubits: {peak_megabytes(encode, random_frames(1, qubits)[0]):.2f} MB per thread", flush=True)
 
 
-def sizes():
-    """Frames for each effort. `efforts` has 8 qubits."""
-    for qubits, counts in {4: (31, 31, 11), 6: (31, 31, 11), 10: (7, 7, 5), 12: (3, 3, 1)}.items():
-        for effort, count in zip(EFFORTS, counts):
-            one_size(qubits, effort, count)
+def fixed():
+    """Many frames at a time, as in a stream, and then one alone."""
+    encode_bits([1], contexts="fixed")
+    for effort, count in zip(EFFORTS, (96, 96, 16)):
+        frames = random_frames(count)
+        (*_, counts), ms = timed(
+            partial(encode_frames, qubits=8, effort=effort, seed=0, contexts="fixed"), frames.ravel()
+        )
+        alone = [timed(partial(encode_bits, effort=effort, contexts="fixed"), bits)[1] for bits in frames[:3]]
+        print(
+            f"fixed, {effort:8} {count} frames {np.median(counts):.0f} states ({counts.min()} to {counts.max()}), "
+            f"{ms / count:.1f} ms per frame, {np.median(alone):.0f} ms for a frame alone",
+            flush=True,
+        )
+    if plain := load_script("fixed_contexts"):
+        encode = partial(plain.encode, beta=plain.public_contexts(900))
+        wrong, ms = np.transpose([(found[1], ms) for found, ms in (timed(encode, bits) for bits in random_frames(9))])
+        print(f"a plain search: 900 states, up to {wrong.max():.0f} bits wrong, {np.median(ms):.0f} ms per frame")
 
 
 def start():
     script = "import time; from qstream.codec import encode_bits; encode_bits([1]); print(time.process_time())"
     with tempfile.TemporaryDirectory() as cache:
         for name in ("first", "second"):
-            seconds = subprocess.check_output(
-                [sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": cache}
-            )
+            seconds = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"QSTREAM_CACHE": cache})
             print(f"{name} start, up to one encoded frame: {float(seconds):.1f} s")
 
 
@@ -149,7 +152,7 @@ def scaling():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (efforts, kinds, budgets, sizes, start, scaling)}
+    parts = {part.__name__: part for part in (efforts, fixed, kinds, budgets, memory, start, scaling)}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     for chosen in sys.argv[1:] or parts:

@@ -1,16 +1,22 @@
-"""Fit message passing's settings: python benchmarks/encoder_tuning.py QUBITS ROUNDS MINUTES
+"""Fit a search's settings to random frames, with an evolution strategy.
 
-An evolution strategy starts from the settings in qstream/codec/search/annealing.py, and prints better ones after each
-generation. It uses fresh random frames throughout. Settings fitted on short runs carry over to long ones.
+    python benchmarks/encoder_tuning.py chosen QUBITS ROUNDS MINUTES     # qstream/codec/search/annealing.py
+    python benchmarks/encoder_tuning.py fixed BITS STATES MINUTES        # qstream/codec/fixed/schedule.py
+
+It starts from the settings in that file, and prints better ones after each generation. It uses fresh frames throughout.
+For chosen contexts, settings that were fitted on short runs carry over to long ones.
 """
 
 import sys
 import time
+from functools import partial
 from itertools import count
 
 import numpy as np
 
 from qstream.codec import frame_bits
+from qstream.codec.fixed.schedule import attempts
+from qstream.codec.fixed.search import attempt_frames
 from qstream.codec.search import annealing
 from qstream.codec.search.strategy import Frame
 
@@ -46,51 +52,84 @@ SCALED = {
     "backbone": (0.25, 0, 0.2),
     "drag": (0.25, 0.35, 0),
 }
-STEPS = {name: np.atleast_1d(step) for name, step in (ADDED | SCALED).items()}
-SPLITS = np.cumsum([len(step) for step in STEPS.values()])
+FIXED_ADDED = {
+    "margin": (0.15, 0.08, 0.15),
+    "tie_margin": (0.15, 0.1, 0),
+    "echo": (0.07, 0.08, 0.1),
+    "inertia": (0.006, 0.015, 0.02),
+    "weight_decay": 0.008,
+    "unchecked": 0.07,
+    "angle": 6,
+    "phase": 12,
+    "twin": 0.15,
+}
+FIXED_SCALED = {
+    "blur": (0.3, 0.25, 0.2),
+    "contrast": (0.1, 0.15, 0.2),
+    "reach": (0.08, 0.1, 0.2),
+    "cap": (0.15, 0.15, 0.2),
+    "gain": (0.07, 0.12, 0.2),
+    "leveling": 0.3,
+    "pull": (0.25, 0, 0.2),
+    "weight_step": (0.35, 0.35, 0),
+    "noise": 0.3,
+}
 
 
-def moved(start, point):
-    """The settings, and the factor on the states aimed at, that lie `point` steps from `start`."""
-    settings = start._asdict() | {"states": 1}
-    for (name, step), steps in zip(STEPS.items(), np.split(point, SPLITS)):
-        value = settings[name] + step * steps if name in ADDED else settings[name] * np.exp(step * steps)
-        settings[name] = tuple(value.round(4).tolist()) if len(value) > 1 else round(value.item(), 4)
-    factor = settings.pop("states")
-    return annealing.Annealing(**settings), factor
-
-
-def trial(qubits, rounds, settings, factor, seed):
-    """States and CPU seconds. Bits that stay wrong count as two states."""
-    length, begin = frame_bits(qubits), time.process_time()
-    aim = factor * annealing.aimed_states(length, length, only_s0=False)
+def chosen_cost(qubits, rounds, settings, seed):
+    """The states, with a small charge for time. Bits that stay wrong count as two states."""
+    length, begin, settings = frame_bits(qubits), time.process_time(), dict(settings)
+    aim = settings.pop("states") * annealing.aimed_states(length, length, only_s0=False)
     frame = Frame(np.random.default_rng(seed).integers(2, size=length), qubits)
-    found = frame.annealed_exactly(annealing.schedule(length, aim, settings, rounds), int(1.1 * aim), seed)
-    return len(found.context) + 2 * found.wrong, time.process_time() - begin
+    schedule = annealing.schedule(length, aim, annealing.Annealing(**settings), rounds)
+    found = frame.annealed_exactly(schedule, int(1.1 * aim), seed)
+    return (len(found.context) + 2 * found.wrong) * (time.process_time() - begin) ** TIME_COST
 
 
-def main(qubits, rounds, minutes):
-    start, end = annealing.exact_annealing(qubits, frame_bits(qubits)), time.monotonic() + 60 * minutes
-    rng, centres, spread = np.random.default_rng(), [np.zeros(SPLITS[-1])], np.ones(SPLITS[-1])
+def fixed_cost(length, attempt, settings, seed):
+    """The geometric mean of one more than the wrong bits, over a vector of frames."""
+    frames = np.random.default_rng(seed).integers(2, size=(8, length))
+    wrong, _ = attempt_frames(frames, 8, attempt._replace(hardening=attempt.hardening._replace(**settings)), seed)
+    return np.exp(np.log1p(wrong).mean())
+
+
+def evolve(start, added, scaled, cost, minutes):
+    sizes = {name: np.atleast_1d(step) for name, step in (added | scaled).items()}
+    splits, end = np.cumsum([len(step) for step in sizes.values()]), time.monotonic() + 60 * minutes
+
+    def moved(point):
+        settings = dict(start)
+        for (name, size), steps in zip(sizes.items(), np.split(point, splits)):
+            value = start[name] + size * steps if name in added else start[name] * np.exp(size * steps)
+            settings[name] = tuple(value.round(4).tolist()) if len(value) > 1 else round(value.item(), 4)
+        return settings
+
+    rng, centres, spread = np.random.default_rng(), [np.zeros(splits[-1])], np.ones(splits[-1])
     weights = np.maximum(0, np.log((POPULATION / 2 + 1) / np.arange(1, POPULATION + 1)))
     weights = weights / weights.sum() - 1 / POPULATION
     for generation in count(1):
         half = rng.standard_normal((POPULATION // 2, len(spread)))
         tries = np.concatenate([half, -half])
-        points = centres[-1] + spread * tries
-        states, seconds = np.transpose(
-            [trial(qubits, rounds, *moved(start, point), int(rng.integers(2**31))) for point in points]
-        )
-        ranked = tries[np.argsort(states * seconds**TIME_COST)]
+        costs = [cost(moved(point), int(rng.integers(2**31))) for point in centres[-1] + spread * tries]
+        ranked = tries[np.argsort(costs)]
         centres.append(centres[-1] + spread * (weights @ ranked))
         spread *= np.exp(0.06 * weights @ (ranked**2 - 1))
-        settings, factor = moved(start, np.mean(centres[-1 - generation // 4 :], 0))
-        print(f"{np.median(states):.0f} states in {np.median(seconds):.2f} s, aiming at {factor} times: {settings}")
+        print(f"cost {np.median(costs):.4g}: {moved(np.mean(centres[-1 - generation // 4 :], 0))}", flush=True)
         if time.monotonic() > end:
             break
 
 
+def chosen(qubits, rounds, minutes):
+    start = annealing.exact_annealing(qubits, frame_bits(qubits))._asdict() | {"states": 1}
+    evolve(start, ADDED, SCALED, partial(chosen_cost, qubits, rounds), minutes)
+
+
+def fixed(length, states, minutes):
+    attempt = next(attempts(8, length, "balanced", states))
+    evolve(attempt.hardening._asdict(), FIXED_ADDED, FIXED_SCALED, partial(fixed_cost, length, attempt), minutes)
+
+
 if __name__ == "__main__":
-    if len(sys.argv) != 4:
+    if len(sys.argv) != 5 or sys.argv[1] not in ("chosen", "fixed"):
         sys.exit(__doc__)
-    main(*map(int, sys.argv[1:]))
+    {"chosen": chosen, "fixed": fixed}[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -11,7 +11,7 @@ CONTEXTS = ("chosen", "fixed")
 LANES = 8  # the number of frames that the search over fixed contexts works on at once
 FEWEST_SPAN_BITS = 2048  # under one checksum of 32 bits, which then takes less than 2%
 
-# (states, CPU seconds) for each effort, as `python benchmarks/encoder.py sizes` prints them.
+# (states, CPU seconds) for each effort, as `python benchmarks/encoder_sizes.py fast balanced best` prints them.
 _TYPICAL_FRAMES = {
     "chosen": {
         4: ((17, 0.0001), (17, 0.0001), (14, 0.005)),
@@ -21,11 +21,11 @@ _TYPICAL_FRAMES = {
         12: ((27494, 3.1), (24850, 17), (21525, 220)),
     },
     "fixed": {
-        4: ((17, 0.0001), (17, 0.0001), (14, 0.005)),
-        6: ((82, 0.0003), (80, 0.0003), (67, 0.032)),
-        8: ((700, 0.005), (630, 0.014), (590, 0.4)),
-        10: ((3631, 0.053), (3347, 0.112), (2847, 18)),
-        12: ((27494, 3.1), (24850, 17), (21525, 220)),
+        4: ((20, 0.0002), (18, 0.0003), (17, 0.005)),
+        6: ((125, 0.001), (112, 0.003), (105, 0.05)),
+        8: ((682, 0.008), (630, 0.02), (606, 0.4)),
+        10: ((5093, 0.4), (4695, 0.7), (4431, 3)),
+        12: ((45835, 40), (42248, 60), (39060, 250)),
     },
 }
 

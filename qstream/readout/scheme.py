@@ -15,7 +15,7 @@ from qstream.settings import Settings
 
 _TASK_BITS = {"fast": 300_000, "balanced": 300_000, "best": 20_000}
 _MOST_TASK_FRAMES = 2000
-_BITS_PER_QUBIT = {"chosen": 0.82, "fixed": 0.64}
+_BITS_PER_QUBIT = {"chosen": 0.82, "fixed": 0.63}
 
 
 @dataclass(frozen=True)

@@ -146,7 +146,7 @@ def test_an_unfinished_frame_is_retried_and_then_reported(monkeypatch, failures)
     if failures < encode.ATTEMPTS:
         assert (decode_bits(encode_bits(FRAMES["random"])) == FRAMES["random"]).all()
     else:
-        with pytest.raises(QstreamError, match="No exact encoding of these 3280 bits"):
+        with pytest.raises(QstreamError, match="No exact encoding of a frame of 3280 bits"):
             encode_bits(FRAMES["random"])
 
 
@@ -185,6 +185,8 @@ def test_the_same_seed_gives_the_same_states_on_any_thread():
         ({"bits": [[0], [0, 1]]}, "flat sequence"),
         ({"max_states": -1}, "max_states"),
         ({"seed": 0.5}, "seed"),
+        ({"contexts": "public"}, "chosen, fixed"),
+        ({"contexts": "fixed", "method": "paper"}, "chooses its contexts"),
     ],
 )
 def test_bad_calls_are_refused_with_the_cause(arguments, message):

@@ -154,7 +154,7 @@ from qstream.codec.search import annealing
 annealing._ROUNDS[8] = 300
 bits = np.random.default_rng(0).integers(2, size=3280)
 with event.install_recorder("numba:compile") as compiles:
-    found = [encode_bits(bits), encode_bits(bits, effort="best")]
+    found = [encode_bits(bits), encode_bits(bits, effort="best"), encode_bits(bits, contexts="fixed")]
 print(json.dumps({"states": [[s.context.tolist(), s.value.tolist()] for s in found], "compiles": len(compiles.buffer)}))
 """
 
@@ -164,7 +164,7 @@ def report(**environment):
 
 
 def test_a_processor_without_wide_vectors_finds_the_same_states_and_compiles_only_once(tmp_path):
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    plain = {"NUMBA_CPU_NAME": "generic", "QSTREAM_CACHE": str(tmp_path)}
     cold, warm = report(**plain), report(**plain)
     assert cold["states"] == warm["states"] == report()["states"]
     assert cold["compiles"] > 0 and warm["compiles"] == 0

@@ -19,13 +19,14 @@ _OPENINGS = {
         (3, 9, 67, 95, 123, 134, 138, 162, 163, 231, 245, 260, 277, 325, 350, 399, 421, 443, 444, 464),
     ),
     10: (
-        ("1000011100", "0100011010", "0010020021", "0001002202", "0000100121"),
-        (19, 30, 93, 108, 110, 146, 154, 159, 230, 248, 254, 260, 285, 349, 403, 423, 427, 439, 471),
+        ("1000001112", "0100020122", "0010022101", "0001022101", "0000110021"),
+        (8, 54, 122, 125, 186, 188, 194, 217, 221, 248, 292, 306, 323, 327, 355, 407, 426),
     ),
 }
 _EXAMINED_VOTES = 16384  # for each context that is picked: the number of candidates times their members
 _MOST_CANDIDATES = 128
 _EVEN_NEED, _ODD_NEED = 4 << 16, 1 << 16  # divided by an observable's number of votes plus 4
+_FIRST_NEED = 8 << 16  # of an observable without a vote
 
 
 def active_qubits(length: int) -> int:
@@ -35,7 +36,7 @@ def active_qubits(length: int) -> int:
 
 def opening_size(qubits: int, length: int) -> int:
     """How many contexts of the sequence are given by a table. After them, each context comes twice in a row."""
-    if qubits not in _OPENINGS or 12 * length < 5 * 3**qubits:
+    if qubits not in _OPENINGS or 9 * length < 4 * 3**qubits:
         return 0
     checks, blocks = _OPENINGS[qubits]
     return len(blocks) * 3 ** (qubits - len(checks))
@@ -53,19 +54,21 @@ def fixed_contexts(qubits: int, length: int, count: int) -> np.ndarray:
         A read-only array with beta + s·3^n for each state.
     """
     step = 1 << max(int(count).bit_length() - 3, 0)  # Frames with similar counts share one cached sequence.
-    return _sequence(int(qubits), int(length), -(-int(count) // step) * step)[:count]
+    qubits, length, active = int(qubits), int(length), active_qubits(length)
+    given, count = opening_size(qubits, length), int(count)
+    thirds = 2 if length <= 3 ** (active - 1) else 3  # Rounded up, because a short tail would get too few votes.
+    return _sequence(qubits, active, thirds, given, -(-count // step) * step)[:count]
 
 
-@lru_cache(maxsize=32)
-def _sequence(qubits: int, length: int, count: int) -> np.ndarray:
-    active, given = active_qubits(length), opening_size(qubits, length)
+@lru_cache(maxsize=128)
+def _sequence(qubits: int, active: int, thirds: int, given: int, count: int) -> np.ndarray:
     picks = np.zeros(max(count, given), np.int32)
     if given:
         picks[:given] = _opening(qubits)
     members, cover = np.empty(2 ** (active - 1) + 1, np.int32), np.zeros(3**active + 1, np.int32)
     needs = np.zeros_like(cover)
     candidates = min(_EXAMINED_VOTES >> active - 1, _MOST_CANDIDATES)
-    _extend(picks, given, active, active == qubits, 2 * length, candidates, members, cover, needs)
+    _extend(picks, given, active, active == qubits, thirds * 3 ** (active - 1), candidates, members, cover, needs)
     s, beta = np.divmod(picks, 3**active)
     contexts = s * 3**qubits + (3**qubits - 3**active) + beta  # The trit 2 makes a leading qubit vote on its trit 0.
     contexts.flags.writeable = False
@@ -115,7 +118,7 @@ def _extend(
 ) -> None:
     """Fill `picks` from place `given` on. Each is the candidate whose members have the most need of a vote."""
     for observable in range(used):
-        needs[observable] = _EVEN_NEED // 4
+        needs[observable] = _FIRST_NEED
     draw, contexts = 1, 2 * 3**active
     for place in range(len(picks)):
         if given and place > given and (place - given) % 2:

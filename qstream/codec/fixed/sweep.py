@@ -30,6 +30,7 @@ class Sweep(NamedTuple):
     gain: Any  # scales the field to log2 odds
     echo: Any  # how much of an observable's own field is taken out of the mean vote that it hears
     inertia: Any  # adds a state's last mean votes to its field
+    leveling: Any  # the smaller this is, the more the inertia also acts on a state whose mean votes are still small
     step: Any  # the share of the way that a mean vote moves
     pull: Any  # adds the guide to the field
     weight_step: Any  # the weight that a wrong pair gains. With 0, the bits are not checked after this sweep
@@ -54,6 +55,7 @@ class Beliefs(NamedTuple):
     sums: np.ndarray  # [observable, lane] the votes of the likeliest values
     means: np.ndarray  # [state, member or generator, lane] the mean vote that the observable has heard
     values: np.ndarray  # [state, lane] the likeliest
+    firmness: np.ndarray  # [state, lane] the mean square of its mean votes, from 0 to 1
     observables: np.ndarray  # [member or generator] of the state at hand
     field: np.ndarray  # [member or generator, lane]
     spectrum: np.ndarray  # [member or generator, lane]
@@ -94,7 +96,7 @@ def _transform(rows: Memory, size: Lanes, width: int) -> None:
             done.store(0, done.load(0) + bits)
 
 
-def _ask_observables(work: Any, now: Sweep, means: Memory, phases: Memory, size: Lanes) -> None:
+def _ask_observables(work: Any, now: Sweep, means: Memory, phases: Memory, size: Lanes, inertia: Floats) -> None:
     """The field: the slope of the log probability that a pair comes out right, without this state's own vote."""
     width = work.lanes
     # Two short loops are faster than one long one, whose chain of results outgrows the processor's queues.
@@ -109,7 +111,7 @@ def _ask_observables(work: Any, now: Sweep, means: Memory, phases: Memory, size:
         passed.store(width, here + _signed_like(there, weight))
         passed.store(2 * width, scale * ((work.even.load(at) * now.tie_margin + now.margin) * _STEPS))
         passed.store(3 * width, scale * abs(weight))
-        work.spectrum.store(j * width, heard * (now.inertia / _STEPS) + work.guide.load(at) * now.pull)
+        work.spectrum.store(j * width, heard * inertia + work.guide.load(at) * now.pull)
     for j in loop(size + 1):
         here, both, margin, scale = (work.scratch.load((j * 4 + k) * width, width) for k in range(4))
         lean = (both * now.contrast).maximum(-1).minimum(1)
@@ -146,8 +148,9 @@ def _weigh_values(work: Any, state: Lanes, size: Lanes) -> Floats:
     return total.load(0, width)
 
 
-def _tell_observables(work: Any, now: Sweep, means: Memory, phases: Memory, size: Lanes, total: Floats) -> None:
-    width, share = work.lanes, 1 / total
+def _tell_observables(work: Any, now: Sweep, means: Memory, phases: Memory, size: Lanes, total: Floats) -> Floats:
+    """Move the mean votes, and the moments with them. Returns the sum of the new means' squares."""
+    width, share, squares = work.lanes, 1 / total, variable(Floats.full(work.lanes, 0))
     for j in loop(size + 1):
         mean = work.spectrum.load(j * width, width) * (share * phases.load(j))
         mean = mean - (1 - mean * mean) * (work.field.load(j * width, width) * now.echo)
@@ -159,18 +162,23 @@ def _tell_observables(work: Any, now: Sweep, means: Memory, phases: Memory, size
         means.store(j * width, shifted.view(32))
         new = shifted - 3 * 2**22
         own.store(0, own.load(0, width) + (new - old))
-        own.store(width, own.load(width, width) - (new - old) * (new + old))
+        own.store(width, own.load(width, width) + (old * old - new * new))
+        squares.store(0, squares.load(0, width) + new * new)
+    return squares.load(0, width)
 
 
 @emitted
 def _update_state(work: Any, settings: Any, state: Lanes, size: Lanes) -> None:
     now = Sweep(*(settings.load(column) for column in range(len(Sweep._fields))))
     means, phases = work.means + state * (size + 1) * work.lanes, work.phases + work.s.load(state).cast(64) * (size + 1)
-    _ask_observables(work, now, means, phases, size)
+    firmness = work.firmness + state * work.lanes
+    inertia = _inverse_root(firmness.load(0, work.lanes) * (1 - now.leveling) + now.leveling) * (now.inertia / _STEPS)
+    _ask_observables(work, now, means, phases, size, inertia)
     _transform(work.spectrum, size, work.lanes)
     total = _weigh_values(work, state, size)
     _transform(work.spectrum, size, work.lanes)
-    _tell_observables(work, now, means, phases, size, total)
+    squares = _tell_observables(work, now, means, phases, size, total)
+    firmness.store(0, squares / ((size + 1) * _STEPS**2).floats())
 
 
 @emitted
