@@ -66,9 +66,9 @@ def check_names(text: str, keep: Collection[str]) -> None:
 
 def refuse(text: str, place: int, cause: str) -> NoReturn:
     """Raise InputError for this `cause`, showing the `place` in the expression `text`."""
-    start = max(0, place - 60)
-    shown = "".join(letter if letter.isprintable() else " " for letter in text[start : place + 40])
-    raise InputError(f"--select, at character {place + 1}: {cause}\n  {shown}\n  {' ' * (place - start)}^")
+    before, after = ("..." * (place > 30) + text[max(0, place - 30) : place], text[place : place + 30])
+    shown = f"{before}<HERE>{after}{'...' * (len(text) > place + 30)}"
+    raise InputError(f"--select, at character {place + 1} of [{' '.join(shown.split())}]: {cause}")
 
 
 class _Parser:

@@ -39,5 +39,5 @@ def open_layout(name: str, geometry: Geometry | None, version: int = 2, found: G
     if name == "paper":
         return PaperLayout()
     if name == "pulses":
-        return PulseLayout(geometry and SensorList.of(geometry))
+        return PulseLayout(None if geometry is None else SensorList.of(geometry))
     return Format1Layout(geometry) if version == 1 else CompactLayout(geometry, found)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -82,7 +83,11 @@ def pulse_examples(seed: int = 2025, detectors: int = DETECTORS) -> Iterator[Exa
             hits = replace(hits, **{axis: getattr(hits, axis).astype(np.float32).astype(float) for axis in "xyz"})
         pmts, strings = len(positions) // len(modules), np.unique(modules.positions[:, :2], axis=0, return_inverse=True)
         module, pmt = np.divmod(np.arange(len(positions)), pmts)
-        ids = {"string": strings[1].ravel()[module], "module": module % 60, "channel": pmt if pmts > 1 else None}
+        ids: dict[str, Any] = {
+            "string": strings[1].ravel()[module],
+            "module": module % 60,
+            "channel": pmt if pmts > 1 else None,
+        }
         known = PulseLayout(SensorList.of(Geometry(positions, **(ids if number % 5 else {}))))
         events = known.named(merge_sensors(hits, pulses=True))
         events = events.slice(0, int(np.searchsorted(events.offsets, SENSORS_EACH)))

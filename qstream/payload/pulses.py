@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -185,8 +186,8 @@ def _pulse_values(tables: PulseTables, sums: Floats, steps: Floats) -> list[Floa
     """The `ENTRY_FIELDS` of the pulses that were read."""
     sensors, pulses = tables.sensors, tables.pulses
 
-    def spread(values: NDArray[np.generic]) -> Floats:
-        return np.repeat(values, sensors["count"])  # type: ignore[return-value]
+    def spread(values: NDArray[Any]) -> NDArray[Any]:
+        return np.repeat(values, sensors["count"])
 
     shape = spread(sensors["shape"].astype(np.int8))
     with np.errstate(over="ignore"):

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qstream.events.batch import ENTRY_FIELDS, ID_FIELDS, EventBatch, offsets_of
 from qstream.events.geometry import Geometry
@@ -59,7 +60,7 @@ class SensorList:
         rows: Of shape (sensors, 6): the `COLUMNS`, with the ids as `id_codes` gives them. They may repeat.
     """
 
-    def __init__(self, rows: Floats) -> None:
+    def __init__(self, rows: NDArray[Any]) -> None:
         self.rows = sorted_distinct(np.asarray(rows, np.float64).reshape(-1, len(COLUMNS)))
 
     @classmethod

@@ -17,8 +17,8 @@ from qstream.verification.comparison import Comparison
 
 __all__ = ["Comparison", "compare_with_input"]
 
-_READING = ("events", "event", "shard", "selection", "select", "keep", "payload")
-_READING += ("table", "hits", "same_id", "columns", "encoding", "decimal")
+_CHOICE = ("events", "event", "shard", "selection", "select", "keep", "payload")
+_READING = ("table", "hits", "same_id", "columns", "encoding", "decimal")
 
 
 def compare_with_input(run: Path, paths: Sequence[str], geometry: str | PathLike[str] | None = None) -> Comparison:
@@ -31,7 +31,7 @@ def compare_with_input(run: Path, paths: Sequence[str], geometry: str | PathLike
     """
     folder = StoredFolder(run)
     described = folder.description["settings"]
-    settings = Settings.of({name: described.get(name) for name in _READING} | {"geometry": geometry})
+    settings = Settings.of({name: described.get(name) for name in _CHOICE + _READING} | {"geometry": geometry})
     inputs, places = folder.description["inputs"], range(2**62)
     if inputs.get("feed") == "archive" and settings.shard:  # An archive is shared out by its number of events.
         shard, shards = settings.shard_of

@@ -108,8 +108,9 @@ def test_precedence_is_pythons(expression):
 def test_a_bad_expression_is_refused_with_its_place(expression, place, cause):
     with pytest.raises(InputError) as refusal:
         Settings.of({"select": expression, "keep": "kind=sim_type"}).check_together()
-    first, _, mark = str(refusal.value).split("\n")
-    assert f"at character {place}:" in first and cause in first and mark.index("^") == place + 1
+    message = str(refusal.value)
+    assert f"at character {place} of" in message and cause in message
+    assert f"{expression[: place - 1][-5:]}<HERE>{expression[place - 1 :][:5]}" in message
 
 
 @settings(max_examples=300, deadline=None, derandomize=True)
