@@ -95,7 +95,7 @@ def _reject_hits(batch: EventBatch, name: str, faulty: NDArray[np.bool_], expect
     return batch.mark(events, Status.REJECTED, reasons)
 
 
-@kernel
+@kernel(error_model="numpy", _nrt=False)  # It allocates nothing, and compiles sooner so.
 def _merge(offsets, x, y, z, charge, time, earliest, slots, sums, merged_offsets, merged, sensor):  # type: ignore[no-untyped-def]
     """For each sensor, Q = Σq and T = t₀ + Σq(t − t₀)/Q, where t₀ is the time of its first hit.
 

@@ -187,7 +187,7 @@ def _sensor_numbers(batch: EventBatch, geometry: Geometry) -> list[Any]:
 
     def key(x: Any, y: Any, z: Any) -> Any:
         with np.errstate(all="ignore"):
-            return x + np.pi * 1e3 * y + np.e * 1e-3 * z
+            return x + np.pi * 1e3 * y + np.sqrt(2) * 1e-3 * z
 
     keys = key(*geometry.positions.T)
     order = np.argsort(keys)

@@ -93,8 +93,12 @@ class CompactLayout:
         values = self._values(sensors, known, (headers[:, records.CLOCK] * sound)[owner])
         values[:, verbatim] = sensors[verbatim, :6].view(np.float64).T
         sound[owner[~(np.isfinite(values).all(axis=0) & (values[3] >= 0))]] = False
-        order = np.lexsort((*values[2::-1], owner))
-        _apply_swaps(order, tables.swaps)
+        if known.all():  # One key sorts several times as fast as four.
+            order = np.argsort(owner << 24 | self.tree.ranks[sensors[:, LEAF]], kind="stable")
+        else:
+            order = np.lexsort((*values[2::-1], owner))
+        if tables.swaps.any():
+            _apply_swaps(order, tables.swaps)
         sizes, unsound = np.zeros(len(events), np.int64), np.zeros(len(events), bool)
         sizes[ok], unsound[ok] = headers[:, records.SIZE], ~sound
         return events.with_entries(sizes, values[:, order]).mark(unsound, Status.CORRUPT, UNREADABLE)

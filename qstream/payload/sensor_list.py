@@ -112,7 +112,7 @@ class SensorList:
     @cached_property
     def _by_leaf(self) -> Integers:
         places = np.empty((2, len(self._starts)), np.int64)
-        leaves = np.append(np.lexsort(self.sums.tree.positions.T[::-1]), -1)
+        leaves = np.append(np.argsort(self.sums.tree.ranks), -1)
         places[:, leaves] = self._starts, np.diff(self._starts, append=len(self))
         return places
 

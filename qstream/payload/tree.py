@@ -18,7 +18,8 @@ _MOST_CANDIDATES = 64
 class SensorTree:
     """`nodes` are in preorder: a node's children are the next row, and the row after all of that child's descendants.
 
-    `positions` are the sensors in metres, shape (leaves, 3), in the order of the leaves.
+    `positions` are the sensors in metres, shape (leaves, 3), in the order of the leaves. `ranks` has the place
+    that each of them had in the list that was given.
     """
 
     def __init__(self, positions: NDArray[np.float64]) -> None:
@@ -27,7 +28,7 @@ class SensorTree:
         self.nodes = np.zeros((max(0, 2 * len(points) - 1), 8), np.int64)
         self.nodes[:1, LEAVES] = len(points)
         _grow(points, order, self.nodes, np.zeros(len(self.nodes), np.int64), np.empty((2, len(points)), np.int64))
-        self.positions = positions[order[0]]
+        self.positions, self.ranks = positions[order[0]], order[0]
 
     def find(self, positions: NDArray[np.float64], radius: float) -> Integers:
         """For each of the (n, 3) positions, the nearest leaf within `radius` (under 1 cm), or -1."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qstream.events.simulator.detector import BANDS, CEILING_STEP_M2, LAYERS_PER_BAND, SOURCE_SIZE_M, Detector
+from qstream.events.simulator.draws import exponential, poisson
 from qstream.events.simulator.emission import CASCADE_DEPTH, CASCADE_LENGTH, CASCADE_PHOTONS, ENTRY, EXIT, MUON_ENERGY
 from qstream.events.simulator.muons import ALONG, BARE_SHARE, EMITTED, LENGTH, MAX_POINTS, follow_muon
 from qstream.events.simulator.optics import FACING_DOWN, LIGHT_M_PER_NS
@@ -56,7 +57,7 @@ def count_photons(
     points, lit_by = np.empty((MAX_POINTS, BAND + 1)), np.empty(sensors, np.int64)
     for sensor in range(sensors):
         lit_by[sensor] = -1
-    tried = events = hits = kept = 0
+    tried = events = hits = kept = np.int64(0)  # With a plain 0, Numba would compile `_shine` twice.
     while tried < len(particles) and events < max_events and hits < max_hits:
         particle = particles[tried]
         points[0, ALONG], points[0, EMITTED] = particle[CASCADE_DEPTH], particle[CASCADE_PHOTONS]
@@ -69,7 +70,7 @@ def count_photons(
         if count:
             end, lit = _shine(rng, detector, particle, points[:count], paths[kept:], lit_by, tried, trigger.max_modules)
         seen = trigger.min_modules <= lit <= trigger.max_modules
-        noise = rng.poisson(trigger.singles + trigger.pairs) if seen else 0
+        noise = poisson(rng, trigger.singles + trigger.pairs) if seen else 0
         if kept + end + noise >= len(paths):
             return -1, -1
 
@@ -95,7 +96,7 @@ def count_photons(
     return tried, kept
 
 
-@kernel(error_model="numpy", fastmath={"nnan", "nsz"})  # min and max become one instruction; no sum is reordered
+@kernel(error_model="numpy", fastmath={"nnan", "nsz"}, _nrt=False)  # min and max become one instruction each
 def _shine(
     rng: np.random.Generator,
     detector: Detector,
@@ -130,7 +131,7 @@ def _shine(
     middle_z, half_rise = particle[2] + uz * (first + last) / 2, abs(uz) * (last - first) / 2
 
     end = lit = 0
-    gap = rng.standard_exponential()
+    gap = exponential(rng)
     for string in range(len(strings)):
         x, y, z = strings[string, 0], strings[string, 1], strings[string, 2]
         radius, half_height, stop = strings[string, 3], strings[string, 4], starts[string + 1]
@@ -173,7 +174,7 @@ def _shine(
                         lit_by[sensor] = event
                         if lit > max_modules or end == len(paths):
                             return end, lit
-                        paths[end, SENSOR], paths[end, PHOTONS] = sensor, 1 + rng.poisson(mean - gap)
+                        paths[end, SENSOR], paths[end, PHOTONS] = sensor, 1 + poisson(rng, mean - gap)
                         ahead, emitter, length = 0.0, SHOWER, min(points[point, LENGTH], LONGEST_SHOWER_M)
                         if rng.random() * both < bare:  # it comes from where the line is nearest to the cone
                             ahead = distance * (cosine - math.sqrt(max(1 - cosine * cosine, 0.0)) * CONE_SLOPE)
@@ -187,7 +188,7 @@ def _shine(
                         paths[end, WAY], paths[end, WAY + 1] = dx - ahead * ux, dy - ahead * uy
                         paths[end, WAY + 2] = dz - ahead * uz
                         end += 1
-                sensor, gap = sensor + 1, rng.standard_exponential()
+                sensor, gap = sensor + 1, exponential(rng)
             gap -= slot * (stop - sensor)
-        gap = rng.standard_exponential()  # the old one may lie in the unused rest of the string's slot
+        gap = exponential(rng)  # the old one may lie in the unused rest of the string's slot
     return end, lit

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qstream.events.simulator.draws import exponential, plain_kernel
 from qstream.events.simulator.volume import Floats
-from qstream.jit import kernel
 
 PHOTONS_PER_M = 32_500.0  # Frank–Tamm, 300 to 600 nm
 CASCADE_M_PER_GEV = 5.25  # the summed length of an electromagnetic cascade's tracks
@@ -27,7 +27,7 @@ def longest_range(energy: ArrayLike) -> Floats:
     return 1.5 * np.log1p(np.multiply(energy, RADIATIVE_LOSS_PER_M / IONISATION_GEV_PER_M)) / RADIATIVE_LOSS_PER_M
 
 
-@kernel(error_model="numpy")
+@plain_kernel
 def follow_muon(
     rng: np.random.Generator, energy: float, start: float, stop: float, step_m: float, points: Floats
 ) -> int:
@@ -39,7 +39,7 @@ def follow_muon(
     """
     spread = SMALLEST_LOSS**-0.5 - 1
     free_path = 1 / (RADIATIVE_LOSS_PER_M * spread)
-    next_loss = free_path * rng.standard_exponential()
+    next_loss = free_path * exponential(rng)
     travelled, count, step_m = 0.0, 0, min(step_m, energy / IONISATION_GEV_PER_M / FEWEST_STEPS)
     while energy > max(1e-6, (start - travelled) * IONISATION_GEV_PER_M) and travelled < stop and count < len(points):
         shines = travelled >= start
@@ -49,7 +49,7 @@ def follow_muon(
         while next_loss < travelled + step:
             root = 1 + spread * rng.random()
             lost += (energy - lost) / (root * root)
-            next_loss += free_path * rng.standard_exponential()
+            next_loss += free_path * exponential(rng)
         if shines:
             bare_tracks = 1.188 + 0.0206 * math.log(max(energy, 1.0))
             tracks_m = step * bare_tracks + lost * CASCADE_M_PER_GEV
