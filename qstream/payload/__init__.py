@@ -2,7 +2,7 @@
 
 from qstream.events.geometry import Geometry
 from qstream.payload.compact import CompactLayout
-from qstream.payload.format1 import Format1Layout
+from qstream.legacy.payload import Format1Layout
 from qstream.payload.paper import PaperLayout
 from qstream.payload.pulses import PulseLayout
 from qstream.payload.search import find_sensors
