@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from qstream.events.batch import HIT_FIELDS, EventBatch, offsets_of
 from qstream.events.geometry import Geometry
+from qstream.legacy.payload_records import LIMIT, read_records, write_records
 from qstream.payload.compact import position_bits
-from qstream.payload.records import LIMIT, Bits, Integers, read_records, write_records
+from qstream.payload.records import Bits, Integers
 
 STEPS_PER_METRE = 100  # at most 0.87 cm off in three dimensions
 STEPS_PER_NANOSECOND = 2

@@ -1,20 +1,17 @@
-"""Tables of integers as bits, one record an event.
+"""The records of format 1: tables of integers as bits, with one record per event.
 
 A record is its kind (3 bits), its row count, then each column: a base value and, with several rows, a scheme (2 bits),
 an order (6 bits) and the rows. Numbers are Exp-Golomb codes, which have no largest value, so nothing is ever clipped.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qstream.jit import kernel
+from qstream.payload.records import Bits, Integers
 
 LIMIT = 2**58  # on the size of a value: keeps differences and their codes inside int64
 FIXED, ABOVE_LEAST, STEPS = 0, 1, 2
 _KIND_BITS, _SCHEME_BITS, _ORDER_BITS, _COUNT_ORDER = 3, 2, 6, 3
-
-Bits = NDArray[np.uint8]
-Integers = NDArray[np.int64]
 
 
 @kernel

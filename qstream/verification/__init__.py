@@ -38,7 +38,8 @@ def compare_with_input(run: Path, paths: Sequence[str], geometry: str | PathLike
         places = range(inputs["events"] * (shard - 1) // shards, inputs["events"] * shard // shards)
         settings = replace(settings, shard=None)
     feed, _ = open_replay(paths, settings)
-    comparison, table = Comparison(settings, folder.version, bool(described.get("geometry"))), folder.table("events")
+    table = folder.table("events")
+    comparison = Comparison(settings, "source_id" in table.schema.names, bool(described.get("geometry")))
     with closing(feed):
         given, waiting = _input_events(feed, settings, places[: settings.events]), None
         for rows, _ in table.parts():

@@ -24,12 +24,12 @@ class Comparison:
 
     Args:
         settings: The run's.
-        version: The format of its folder.
+        has_source_id: Whether its `events` table has that column.
         had_geometry: Whether it was given a geometry.
     """
 
-    def __init__(self, settings: Settings, version: int, had_geometry: bool) -> None:
-        self._settings, self._version, self._had_geometry = settings, version, had_geometry
+    def __init__(self, settings: Settings, has_source_id: bool, had_geometry: bool) -> None:
+        self._settings, self._has_source_id, self._had_geometry = settings, has_source_id, had_geometry
         self._pulses = settings.payload == "pulses"
         self._statuses, self._worst = Counter[str](), dict.fromkeys(_FIGURES.values(), 0.0)
         self._hits = self._sensors = self._differing = 0
@@ -102,7 +102,7 @@ class Comparison:
 
     def _identities(self, stored: EventBatch, given: EventBatch) -> Findings:
         other = stored.event_id != given.event_id
-        if self._version > 1:  # Format 1 has no source_id.
+        if self._has_source_id:
             other |= stored.source_id != given.source_id
         for event in np.flatnonzero(other).tolist():
             key = given.source_id[event] or given.event_id[event]

@@ -14,6 +14,7 @@ from qstream.events.geometry import Geometry, icecube_like
 from qstream.events.sensors import checked_sensors, merge_sensors
 from qstream.events.simulator import Simulator
 from qstream.formats import read_events, read_geometry
+from qstream.legacy.payload import Format1Layout
 from qstream.payload import CompactLayout, fitting, open_layout
 from qstream.payload.coder import DELAY, ONE, PRIOR_SHAPE
 from qstream.payload.event_records import PRIOR_UNIT, shipped_priors, write_events
@@ -165,7 +166,7 @@ def test_geometry_bits_count_every_digit_and_never_less_than_the_entropy():
     assert finer > grid + 3 * np.log2(10) and 96 < single < 97 and 192 < double < 193
     assert CompactLayout(found=Geometry(positions)).geometry_bits / 500 == grid
     assert open_layout("compact", None).geometry_bits == open_layout("paper", icecube_like()).geometry_bits == 0
-    assert open_layout("compact", icecube_like(), 1).geometry_bits == CompactLayout(icecube_like()).geometry_bits > 0
+    assert Format1Layout(icecube_like()).geometry_bits == CompactLayout(icecube_like()).geometry_bits > 0
 
 
 def test_a_used_layout_pickles_to_its_positions_alone():

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from qstream.events.batch import Status
 from qstream.events.geometry import icecube_like
-from qstream.payload import Format1Layout, PaperLayout, open_layout
-from qstream.payload.records import read_records, write_records
+from qstream.legacy.payload import Format1Layout
+from qstream.legacy.payload_records import read_records, write_records
+from qstream.payload import PaperLayout
 from tests.payload.samples import batch_of, digest_of, fixed_events
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
@@ -54,7 +55,7 @@ def test_sensors_off_the_geometry_or_nearly_on_one_another_are_kept():
 
 @pytest.mark.parametrize(("known", "digest"), [(True, "111e9847cf22106d"), (False, "bb69f9a997176a63")])
 def test_format_1_has_the_bits_of_the_released_version(known, digest):
-    layout = pickle.loads(pickle.dumps(open_layout("compact", icecube_like() if known else None, version=1)))
+    layout = pickle.loads(pickle.dumps(Format1Layout(icecube_like() if known else None)))
     assert digest_of(*layout.pack(fixed_events())[1:]) == digest
     assert round_trip(layout, fixed_events())[0].first_time is None
 
