@@ -41,7 +41,7 @@ def write_graphnet_sqlite(run: RunEvents, out: Path) -> None:
         database.executescript(f"PRAGMA journal_mode = OFF; PRAGMA user_version = {FORMAT_VERSION}")
         for piece, truth in _with_truth(run):
             _insert(database, "truth", truth, "INTEGER PRIMARY KEY NOT NULL")
-            for pulses in _pulses(piece, truth):
+            for pulses in _pulses(run, piece, truth):
                 _insert(database, "pulses", pulses, "INTEGER NOT NULL")
         database.execute("CREATE INDEX event_no_pulses ON pulses (event_no)")
         database.commit()
@@ -55,7 +55,7 @@ def write_graphnet_parquet(run: RunEvents, out: Path) -> None:
         hits = 0
         for piece, truth in chain([first], pieces):
             truths.append(truth)
-            yield from (pulses.replace_schema_metadata(run.metadata) for pulses in _pulses(piece, truth))
+            yield from (pulses.replace_schema_metadata(run.metadata) for pulses in _pulses(run, piece, truth))
             if (hits := hits + len(piece.hits)) >= _FILE_HITS:
                 return
 
@@ -74,7 +74,7 @@ def _with_truth(run: RunEvents) -> Iterator[tuple[Piece, pa.Table]]:
             "The table truth has the event_id beside it"
         )
     for piece in run.pieces():
-        events = piece.events
+        events = run.with_distinct_keys(piece.events) if run.has_source_ids else piece.events
         own = {
             name: events[kept].fill_null(_MISSING) for name, kept in _TRUTH_NAMES.items() if kept in events.schema.names
         }
@@ -87,13 +87,14 @@ def _with_truth(run: RunEvents) -> Iterator[tuple[Piece, pa.Table]]:
         yield piece, pa.table(truth | dict(zip(events.column_names, events.columns)))
 
 
-def _pulses(piece: Piece, truth: pa.Table) -> Iterator[pa.Table]:
-    for events, hits in piece.hit_blocks(truth.select(["event_no"])):
+def _pulses(run: RunEvents, piece: Piece, truth: pa.Table) -> Iterator[pa.Table]:
+    keys = ["event_no", "source_id"] if run.has_source_ids else ["event_no"]
+    for events, hits in piece.hit_blocks(truth.select(keys)):
         columns = {
             _PULSE_NAMES.get(name, name): column.fill_null(_MISSING) if column.type == pa.int64() else column
             for name, column in zip(hits.column_names, hits.columns)
         }
-        yield pa.table({"event_no": events["event_no"], **columns})
+        yield pa.table({name: events[name] for name in keys} | columns)
 
 
 def _insert(database: sqlite3.Connection, name: str, table: pa.Table, key_type: str) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from qstream.errors import InputError
 from qstream.exports.run_events import RunEvents
@@ -23,10 +22,8 @@ def write_hits(run: RunEvents, out: Path) -> None:
 
 def _tables(run: RunEvents, as_csv: bool) -> Iterator[pa.Table]:
     for piece in run.pieces():
-        facts = dict(zip(piece.events.column_names, piece.events.columns))
-        if run.keys_repeat:  # A reader tells events apart by these two columns.
-            own = pc.coalesce(facts["source_id"], facts["event_id"].cast(pa.string()))
-            facts["source_id"] = pc.binary_join_element_wise(own, facts["event_row"].cast(pa.string()), "#")
+        keyed = run.with_distinct_keys(piece.events)
+        facts = dict(zip(keyed.column_names, keyed.columns))
         if as_csv:
             names = guarded(pa.array(list(facts)), values=False).to_pylist()
             facts = {name: _for_spreadsheets(name, column) for name, column in zip(names, facts.values())}

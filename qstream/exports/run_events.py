@@ -95,6 +95,22 @@ class RunEvents:
         """Whether two events have the same `event_id` and the same `source_id`."""
         return self.ids_repeat and self._repeat(["event_id", "source_id"])
 
+    @cached_property
+    def has_source_ids(self) -> bool:
+        """Whether any event has a `source_id`."""
+        return any(rows["source_id"].null_count < len(rows) for rows, _ in self._parts(["event_id", "source_id"]))
+
+    def with_distinct_keys(self, events: pa.Table) -> pa.Table:
+        """The `events` of a piece, with each one's row added to its `source_id` if keys repeat.
+
+        A reader of a table of hits tells events apart by their key alone.
+        """
+        if not self.keys_repeat:
+            return events
+        own = pc.coalesce(events["source_id"], events["event_id"].cast(pa.string()))
+        keys = pc.binary_join_element_wise(own, events["event_row"].cast(pa.string()), "#")
+        return events.set_column(events.column_names.index("source_id"), "source_id", keys)
+
     def pieces(self, statuses: Collection[str] = ("ok",)) -> Iterator[Piece]:
         """The events that have one of these `statuses`. There is at least one piece, though it may have no events."""
         wanted = [*(name for name in self._schema.names if name not in _LEFT_BEHIND), "status", *self._lists.values()]

@@ -13,7 +13,7 @@ from qstream.events.sensors import merge_sensors
 from qstream.payload import grids
 from qstream.payload import pulse_records as records
 from qstream.payload.coder import Coder
-from qstream.payload.compact import UNREADABLE, column_order
+from qstream.payload.compact import UNREADABLE, column_order, position_bits
 from qstream.payload.event_records import shipped_priors, write_events
 from qstream.payload.exact import corrected, corrections
 from qstream.payload.grids import Floats
@@ -44,11 +44,18 @@ class PulseLayout:
 
     @cached_property
     def geometry_bits(self) -> int:
-        """The size of a message that gives the known sensors with their ids: a record with one pulse on each."""
-        x, y, z, *codes = self.known.rows.T
-        hits = EventBatch.build("", [0], [len(x)], x, y, z, None, np.zeros(len(x)))
-        hits = replace(hits, **{name: ids_of(values) for name, values in zip(ID_FIELDS, codes)})  # type: ignore[arg-type]
-        return len(PulseLayout().pack(merge_sensors(hits, pulses=True))[1]) if len(x) else 0
+        """The size of a message that gives the known sensors with their ids.
+
+        It has their positions on the grid, and then what a record with a dark pulse on each sensor adds to its sums.
+        """
+        if not self.known:
+            return 0
+        (x, y, z, *codes), dark, plain = self.known.rows.T, np.zeros(len(self.known)), PulseLayout()
+        ids: dict[str, Any] = {name: ids_of(values) for name, values in zip(ID_FIELDS, codes)}
+        events = merge_sensors(replace(EventBatch.build("", [0], [len(x)], x, y, z, dark, dark), **ids), pulses=True)
+        tables, sum_bits = plain.tabulate(events)
+        record, _ = records.write_pulses(tables, sum_bits, plain.known.codes, shipped_priors("pulse_priors"))
+        return position_bits(plain.known.sums.tabulate(events)[1][:3].T) + len(record) - len(sum_bits)
 
     def pack(self, events: EventBatch) -> tuple[EventBatch, Bits, Integers]:
         """As `CompactLayout.pack`, for `events` that have their `pulses`. Those come back with the geometry's ids."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from qstream.errors import InputError, QstreamError
 from qstream.events.batch import SENSOR_FIELDS
+from qstream.events.rows import PULSE_COLUMNS
 from qstream.groups import Commit, Position
 from qstream.notices import Notices, bounded
 from qstream.snapshot import Snapshot, Totals, current_snapshot, summary_of
@@ -116,4 +117,6 @@ class Store:
 
 
 def _sensor_bits(column_bytes: dict[str, int]) -> int:
-    return 8 * sum(column_bytes.get(name, 0) for name in SENSOR_FIELDS)
+    """The size of the pulses if the run has them, and otherwise that of the sums."""
+    names = PULSE_COLUMNS if PULSE_COLUMNS[0] in column_bytes else SENSOR_FIELDS
+    return 8 * sum(column_bytes.get(name, 0) for name in names)

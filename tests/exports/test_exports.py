@@ -48,7 +48,7 @@ def awkward_run(tmp_path_factory, scheduler):
     }
     facts = {"event_id": range(5), "label": ["track", None, None, "cascade", None], "note": NOTES, "n": [2**40] * 5}
     for name in "ab":
-        pq.write_table(pa.table(lists | facts), folder / f"{name}.parquet")
+        pq.write_table(pa.table(lists | facts | {"run": [7, 7, 7, 7, None]}), folder / f"{name}.parquet")
     qstream.replay(folder / "?.parquet", out=folder / "run", keep="note,t=n", select="n_hits > 1", scheduler=scheduler)
     return folder / "run"
 
@@ -112,7 +112,7 @@ def test_sums_say_so_and_events_with_one_id_stay_apart(awkward_run, tmp_path, na
     for field in ("offsets", "label", "first_time", *HIT_FIELDS):
         assert np.array_equal(getattr(after, field), getattr(before, field))
     assert after.extra["note"] == before.extra["note"] and after.extra["input_t"] == before.extra["t"]
-    assert all(after.extra["summed"].to_pylist())
+    assert all(after.extra["summed"].to_pylist()) and after.source_id[0] == ("7/0" if with_empty else "7/0#0")
 
 
 def test_text_in_a_csv_stays_text(awkward_run, tmp_path):

@@ -54,6 +54,9 @@ def test_the_command_prints_the_worst_errors_or_the_first_events_that_differ(run
 def test_its_errors_are_those_that_the_run_reported(runs, payload):
     found, summary = qstream.verify(runs / payload, runs / "hits.parquet"), qstream.open_run(runs / payload).summary
     assert found and found.comparison["hits"] == summary["hits_in"] == 27 * HITS
+    footer = pq.read_metadata(runs / payload / "events/part-00000000.parquet").row_group(0).to_dict()["columns"]
+    sizes = [own["total_compressed_size"] for own in footer if own["path_in_schema"].startswith("pulse_")]
+    assert payload == "compact" or summary["parquet_bits"] == 8 * sum(sizes)
     for name in ("max_position_error_m", "max_time_error_ns", "max_charge_error"):
         assert found.comparison[name] == pytest.approx(summary[name], abs=1e-9)
 
