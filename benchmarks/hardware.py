@@ -79,7 +79,7 @@ def aer_outcomes(name, backend, job, idle_decay):
 
 
 def noise(_):
-    print("snapshot  idle decay  right shots  bits a shot  shots a vote  right shots in Aer")
+    print("snapshot  idle decay  right shots  bits/shot    shots/vote    right shots in Aer")
     for name, aer_rows in (("fake_fez", 4), ("fake_torino", 0), ("fake_cairo", 32)):
         for idle_decay in (False, True):
             backend = open_backend(f"sim:{name}{'' if idle_decay else ':no-idle'}", 8)
@@ -198,7 +198,7 @@ def size(_):
 
 
 def bills(events):
-    print(f"{events} paper-selected events on ibm_fez{'':8} readout  jobs  billed s  wasted s  largest shots a row")
+    print(f"{events} paper-selected events on ibm_fez{'':8} readout  jobs  billed s  wasted s  most shots per row")
     with tempfile.TemporaryDirectory() as name, OutsideCluster(Path(name)) as cluster:
         source = Path(name) / "events.parquet"
         call("simulate", f"--events={events}", "--selection=paper", "--out", source)

@@ -25,8 +25,8 @@ class Accounts:
 
     Args:
         modelled: The device's tariff by its calibration.
-        records: Of earlier attempts, oldest first.
-        bills: Of other runs, which tell the prices and cost this one nothing.
+        records: The jobs of earlier attempts, oldest first.
+        bills: The bills of other runs, which tell the prices and cost this one nothing.
     """
 
     def __init__(self, modelled: Tariff, records: Iterable[JobRecord], bills: Iterable[Bill] = ()) -> None:
@@ -75,8 +75,8 @@ class Accounts:
         """The record with its bill, if that has come.
 
         Args:
-            record: Of a job that has ended.
-            usage: As the service names it.
+            record: The record of a job that has ended.
+            usage: Its bill, as the service names it.
             unit_s: The seconds in a resource unit, if the service has shown it.
         """
         if usage is None:

@@ -18,7 +18,7 @@ FIRST_JOB_ROOM_S = 60
 
 @dataclass(frozen=True)
 class Budget:
-    """The next job's means."""
+    """The QPU seconds that the next job may use, and the prices and sizes that turn them into entries."""
 
     left_s: float  # neither billed nor set aside
     prices: Prices

@@ -37,12 +37,12 @@ def estimate_cost(
     """What a run would cost on the real device, with the small first jobs that IBM's would get.
 
     Args:
-        readout: As opened for `backend`.
+        readout: The readout that was opened for `backend`.
         backend: The device, or a simulator of it.
-        states: In all frames.
+        states: The number of states in all frames.
         tariff: The prices, if not the modelled ones.
-        group_states: In each group of frames.
-        job_entries: In a full job, if fewer than the device takes.
+        group_states: The number of states in each group of frames.
+        job_entries: The entries in a full job, if fewer than the device takes.
 
     Returns:
         Expected values. Retries ride along, except those of the last job, which need their own.

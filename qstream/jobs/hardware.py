@@ -29,6 +29,7 @@ FIRST_POLL_S = 0.2
 BILL_WAIT_S = 30.0  # after a job's end; then the run goes on without its bill
 _BILLS_PER_POLL = 8
 _PIECES_PER_JOB, _PIECES_PER_TRIAL = 256, 4  # a job can shrink to one piece
+_PIECES_PER_UNBILLED_JOB = 32
 
 
 class HardwareRunner(Runner):
@@ -73,7 +74,7 @@ class HardwareRunner(Runner):
 
     def piece_entries(self, shots: int) -> int:
         if not self.backend.billed:
-            return super().piece_entries(shots)
+            return max(self.backend.most_entries(shots) // _PIECES_PER_UNBILLED_JOB, 1)
         first_job = self._accounts.prices.first_rows(shots) * self.backend.entries_per_row()
         return max(min(self.backend.most_entries(shots) // _PIECES_PER_JOB, first_job // _PIECES_PER_TRIAL), 1)
 
@@ -196,7 +197,9 @@ class HardwareRunner(Runner):
         return None
 
     def _failure(self, job: Job, what: str, too_large: bool) -> JobFailedError:
-        failure = JobFailedError(what)
+        what = what.rstrip(".")
+        advice = f". Give --batch-states {max(len(job.context) // 2, 1)} or less" if too_large else ""
+        failure = JobFailedError(what + advice)
         if too_large:
             self._hardware.shrink(len(job.context))
             self._notices.add("job size", f"Jobs are made smaller, because {what}")
@@ -208,7 +211,7 @@ class HardwareRunner(Runner):
     async def _collect(self, job: Job, refusal: JobRefusedError | None = None) -> Outcomes:
         if refusal:
             await self._update(job.tag, state="unsent", qpu_seconds=0.0)
-            raise self._failure(job, f"job {job.tag} was not sent: {refusal}".rstrip("."), refusal.too_large)
+            raise self._failure(job, f"job {job.tag} was not sent: {refusal}", refusal.too_large)
         record, pause_s = self._accounts.unsettled[job.tag], FIRST_POLL_S
         while (report := await in_thread(self._hardware.poll, record.job_id, job)).state in ("queued", "running"):
             await self._update(job.tag, state=report.state)

@@ -15,11 +15,11 @@ REMEMBERED_BILLS = 32
 HIGHEST_REPORTED_JOB_S = 4.9
 EXPENSIVE_ROW_S = 0.005  # a guess, for as long as nothing is billed: IBM does not publish what a row costs
 _SLOW_SHOTS = 5  # likewise, in modelled shots
-_FIRST_ROWS, _FIRST_SHOT_SECONDS = 500, 1.0  # the most in the first job: enough for dear rows to show
+_FIRST_ROWS, _FIRST_SHOT_SECONDS = 500, 1.0  # the most in the first job: enough for expensive rows to show
 _SECOND_TRIAL = 4  # times the first job
 
-# For seconds a job, seconds a row, and a shot's time over the modelled one: the usual value, its spread if the service
-# is as documented and if it is not, and the odds that it is not.
+# For the seconds per job, the seconds per row, and a shot's time over the modelled one: the usual value, its spread if
+# the service is as documented and if it is not, and the odds that it is not.
 _USUAL = np.array([3.0, 0.0, 1.0])
 _SPREADS = ((1.2, 10.0), (1e-7, 0.02), (0.05, 3.0))
 _ODDS = (0.1, 0.5, 0.25)
@@ -71,7 +71,7 @@ class Prices:
             self._scatter = max(1.0, float((seconds / np.maximum(sizes @ prices, 1)).max()))
 
     def first_rows(self, shots: int) -> int:
-        """The most rows in a job, with so many shots a row, for as long as nothing has been billed."""
+        """The most rows in a job, with so many shots per row, for as long as nothing has been billed."""
         return max(min(_FIRST_ROWS, int(_FIRST_SHOT_SECONDS / (shots * self._shot_s))), 1)
 
     def trial_rows(self, shots: int) -> int | None:
@@ -86,7 +86,7 @@ class Prices:
         return _SECOND_TRIAL * _FIRST_ROWS if len(self._paid) == 1 and surprise > 0.3 else None
 
     def ceiling(self, rows: int, shots: int) -> float:
-        """The seconds that a job with these rows, and these shots a row, will hardly exceed.
+        """The seconds that a job with these rows, and these shots per row, will hardly exceed.
 
         A job costs no more than the billed jobs that it could be split into, however the service counts. Up to twice
         the size of one that was billed, the tariff is trusted too, with a margin and one more sub-job.
@@ -106,9 +106,9 @@ class Prices:
 def _fit(sizes: NDArray[np.float64], seconds: NDArray[np.float64]) -> NDArray[np.float64]:
     """The prices p >= 0 with sizes @ p near `seconds`.
 
-    A few bills cannot tell three prices apart, and with one shot a row no number of them tells rows from shots. So each
-    price is either near its usual value or free, and the choice with the highest Bayesian evidence is taken. A large
-    excess is thus blamed on the rows: the readout then takes more shots a row, and the next bill settles it.
+    A few bills cannot tell three prices apart, and with one shot per row no number of them tells rows from shots. So
+    each price is either near its usual value or free, and the choice with the highest Bayesian evidence is taken. A
+    large excess is thus blamed on the rows: the readout then takes more shots per row, and the next bill settles it.
     """
     from scipy.optimize import nnls  # It is slow to load, and only bills need it.
 

@@ -118,8 +118,8 @@ def estimate_run(
 
     dear_rows, job_rows = None, cost.rows / max(cost.jobs, 1)
     if timed and tariff.row_s < EXPENSIVE_ROW_S and not any(_TRUSTED_GROWTH * bill.rows >= job_rows for bill in billed):
-        dear = cost_of(survey.states, tariff=replace(tariff, row_s=EXPENSIVE_ROW_S))
-        dear_rows = {"row_s": EXPENSIVE_ROW_S, **priced(dear.qpu_seconds), "budget_seconds": dear.budget_seconds}
+        worse = cost_of(survey.states, tariff=replace(tariff, row_s=EXPENSIVE_ROW_S))
+        dear_rows = {"row_s": EXPENSIVE_ROW_S, **priced(worse.qpu_seconds), "budget_seconds": worse.budget_seconds}
     return {
         "device": backend.chip()["name"],
         "readout": readout.name,

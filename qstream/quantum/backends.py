@@ -96,6 +96,8 @@ def backend_for(settings: Settings, warn: Callable[[str, str], None]) -> Simulat
         warn(
             "assumed errors", f"{backend.name} gives no errors for {' or '.join(model.assumed)}, so typical ones apply"
         )
+    if settings.own_simulator and settings.max_qpu_seconds:
+        warn("budget", "--max-qpu-seconds has no effect on a simulator. --max-copies bounds any backend")
     if settings.own_simulator and settings.hold and not backend.device.decays:
         warn("no decay", f"--hold changes only the modelled time, since the qubits of {backend.name} do not decay")
     if settings.own_simulator and settings.decoupling != "none":

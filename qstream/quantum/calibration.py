@@ -14,6 +14,7 @@ from qstream.atomic import write_whole
 from qstream.errors import InputError
 
 FORMAT, VERSION = "qstream-calibration", 1
+SHORTEST_S = 1e-13  # of a decay time or a step of the timing grid
 Place = tuple[int, ...]  # the qubits that a gate acts on
 
 
@@ -77,7 +78,7 @@ class Calibration:
             raise ValueError(f"its version is {data.get('version')!r}, and this qstream reads version {VERSION}")
         top = _Object(data, "", ("format", "version", *cls.__dataclass_fields__))
         qubits = tuple(
-            Qubit(item.number("t1_s", above=0), item.number("t2_s", above=0), item.pair("position", -math.inf))
+            Qubit(item.number("t1_s", SHORTEST_S), item.number("t2_s", SHORTEST_S), item.pair("position", -math.inf))
             for item in top.objects("qubits", Qubit._fields)
         )
         gates: dict[str, dict[Place, Gate]] = {}
@@ -88,7 +89,7 @@ class Calibration:
             places[place] = Gate(item.number("error", most=1), item.number("duration_s", most=1))
         grid = _Object(data.get("timing") or {}, "timing", Timing._fields)
         steps = (math.ceil(grid.number(name) or 1) for name in Timing._fields[1:])
-        timing = Timing(grid.number("dt_s", above=0), *steps)
+        timing = Timing(grid.number("dt_s", SHORTEST_S), *steps)
         pause = top.number("rep_delay_s"), top.pair("rep_delay_range_s", 0)
         when = None if data.get("calibrated_at") is None else top.text("calibrated_at")
         return cls(top.text("name"), qubits, gates, timing, *pause, when)
@@ -141,11 +142,11 @@ class _Object:
         value = self.data.get(key)
         return self._checked(key, isinstance(value, str) and value != "" and value.isprintable(), "a line of text")
 
-    def number(self, key: str, above: float = -math.inf, most: float = math.inf) -> float | None:
+    def number(self, key: str, least: float = 0, most: float = 1e9) -> float | None:
         if (value := self.data.get(key)) is None:
             return None
-        wanted = "a number " + ("above 0" if above == 0 else f"from 0 to {most}" if most < math.inf else "from 0 up")
-        return float(self._checked(key, _is_number(value, 0) and above < value <= most, f"{wanted}, or null"))
+        wanted = f"a number from {least:g} to {most:g}, or null"
+        return float(self._checked(key, _is_number(value, least) and value <= most, wanted))
 
     def pair(self, key: str, least: float) -> tuple[float, float] | None:
         if (value := self.data.get(key)) is None:

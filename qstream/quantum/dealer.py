@@ -34,12 +34,12 @@ class Dealer:
         """Spread entries over the healthy patches.
 
         Args:
-            context: Of each entry's state, shape (entries,).
-            value: Likewise.
+            context: The context of each entry's state, shape (entries,).
+            value: The value of each entry's state.
             avoid: For each entry, a patch to keep away from, or -1.
             tag: Names the job, uniquely.
-            seed: For the dealing, and for a simulator's outcomes.
-            shots: Of each entry, if not `self.shots`.
+            seed: It decides the dealing, and a simulator's outcomes.
+            shots: The shots per entry, if not `self.shots`.
             read_in: The context to measure each entry in, if not its own.
 
         Returns:

@@ -39,10 +39,10 @@ class FolderBackend(TiledBackend, Hardware):
     """A job is `folder/TAG/job.json` and its circuits. It is done when `results.json` appears beside them.
 
     Args:
-        name: As the user gave it.
+        name: The backend's name, as the user gave it.
         folder: Where the jobs go. It is made with the first one.
         device: An `unknown_chip`, tiled.
-        shots: For a vote, or None.
+        shots: The shots per state in a vote, or None for the usual number.
     """
 
     jobs_in_flight = 8  # A person may be carrying them, so many are handed out at once.

@@ -50,7 +50,7 @@ class Patch:
 
     @property
     def size(self) -> int:
-        """In qubits."""
+        """The number of its qubits."""
         return len(self.qubits)
 
     @property
@@ -60,7 +60,7 @@ class Patch:
 
     @property
     def edges(self) -> list[tuple[int, int]]:
-        """The same in the chip's numbering."""
+        """The links in the chip's numbering."""
         return [(self.qubits[parent], self.qubits[child]) for parent, child in self.links]
 
 

@@ -113,7 +113,8 @@ def _one_qubit_gates(reported: Gates) -> dict[str, Mapping[Place, Gate]]:
     """The first of them is the turn that takes no pulse."""
     for family in _FAMILIES:
         if family[0] in reported and family[1] in reported:
-            return {name: reported[name] for name in family if name in reported}
+            turns = dict.fromkeys(reported[family[1]], Gate(0.0, 0.0)) | dict(reported[family[0]])
+            return {name: reported[name] for name in family if name in reported} | {family[0]: turns}
     names = [name for name in (*_OTHER_PULSES, *reported) if name in reported and name not in _NO_PULSES]
     pulse = reported[names[0]] if names else {}
     return {"rz": dict.fromkeys(pulse, Gate(0.0, 0.0)), "sx": pulse, "x": pulse}

@@ -43,7 +43,7 @@ class QiskitBackend(TiledBackend, Hardware):
         name: What the run calls it.
         machine: The user's backend, and the sampler that runs its circuits or None.
         device: The backend's calibration, tiled.
-        shots: For a vote, or None.
+        shots: The shots per state in a vote, or None for the usual number.
         side_by_side: The most states in one circuit.
     """
 

@@ -62,8 +62,8 @@ def calibration_of(backend: BackendV2, qubits: int = 8, states: int = 1, at: dat
     listed = [*(target.qubit_properties or ()), *[None] * size]
     described = tuple(
         Qubit(
-            _figure(listed[qubit], "t1") or None,
-            _figure(listed[qubit], "t2") or None,
+            _figure(listed[qubit], "t1", 1e9) or None,
+            _figure(listed[qubit], "t2", 1e9) or None,
             (float(positions[qubit][0]), float(positions[qubit][1])) if len(positions) == size else None,
         )
         for qubit in range(size)

@@ -27,9 +27,9 @@ class TiledBackend(Backend):
     """A backend whose patches are judged during the run, and retired when they go bad.
 
     Args:
-        name: As the user gave it.
+        name: The backend's name, as the user gave it.
         device: The chip, tiled and calibrated.
-        shots: For a vote. With None, the calibration decides.
+        shots: The shots per state in a vote. With None, the calibration decides.
     """
 
     side_by_side: int | None = None  # the most patches in one circuit, if that is not all of them

@@ -66,8 +66,8 @@ def test_format_1_jobs_are_collected_or_sent_and_their_bills_can_be_used(old_run
 
 
 def test_jobs_that_are_refused_for_their_size_shrink_until_they_pass(server, scheduler, tmp_path):
-    (tmp_path / "events.jsonl").write_text("".join(json.dumps(event) + "\n" for event in random_events(4)))
-    server.most_rows = 50
+    (tmp_path / "events.jsonl").write_text("".join(json.dumps(event) + "\n" for event in random_events(12)))
+    server.most_rows = 130
     server.fail("submit", 413)
     summary = replay(tmp_path, server, scheduler, max_qpu_seconds=300, hold=2, decoupling="xx")
     assert [job.status for job in server.jobs].count("Failed") >= 2  # With the refusal, that is three in a row.

@@ -43,7 +43,7 @@ def test_a_saved_calibration_simulates_as_its_snapshot_does(tmp_path, encoding):
         ('"version": 1', '"version": 2', "its version is 2"),
         ('"format"', '"form"', 'lacks "format"'),
         ('"t1_s"', '"T1"', r"qubits\[0\] has the unknown key 'T1'"),
-        ('"t2_s": 0', '"t2_s": -0', r"qubits\[0\].t2_s must be a number above 0"),
+        ('"t2_s": 0', '"t2_s": -0', r"qubits\[0\].t2_s must be a number from 1e-13"),
         ('"error": 0.', '"error": 7.', r"gates\[0\].error must be a number from 0 to 1"),
         ('"qubits": [0, 1]', '"qubits": [0, 5]', "qubits from 0 to 4"),
         ('"qubits": [1, 0]', '"qubits": [0, 1]', "repeats an earlier gate"),

@@ -52,3 +52,15 @@ def test_the_main_job(wheel, tmp_path, python, versions):
     simulated = rows(tmp_path / "simulated")
     assert [row["status"] for row in simulated] == ["ok"] * 300
     assert sum(row["prediction"] == row["label"] for row in simulated) > 200
+
+
+def test_another_vendors_backend(wheel, tmp_path):
+    """Its package needs an older Qiskit than constraints.txt has, so it gets an environment of its own."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", "env"], cwd=tmp_path, check=True)
+    pip = (sys.executable, "-m", "pip", "--python=env/bin/python", "install", "--quiet", "--no-compile")
+    subprocess.run([*pip, wheel, "qiskit-aqt-provider==2.0.1"], cwd=tmp_path, check=True)
+    events = list(random_events(2, sensors=4))
+    (tmp_path / "events.jsonl").write_text("\n".join(map(json.dumps, events)))
+    subprocess.run(["env/bin/python", "-I", Path(__file__).with_name("on_aqt.py")], cwd=tmp_path, check=True)
+    for row, event in zip(rows(tmp_path / "run"), events, strict=True):
+        assert_same_sensors(row, event)
