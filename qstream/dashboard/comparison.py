@@ -117,9 +117,9 @@ def _figures(runs: Sequence[Reported]) -> dict[str, list[Row]]:
     def statuses(run: Any) -> str:
         return ", ".join(f"{count(number)} {status}" for status, number in run["totals"]["events"].items() if number)
 
-    def why_no_auc(run: Any) -> str:
-        score = run["scores"]["overall"].get("model")
-        return "" if score and all(map(sum, score["confusion"])) else wording.why_no_auc(score)
+    def why_no_auc(run: Reported) -> str:
+        cascades, tracks, _ = run.results.performance["model"].events
+        return MISSING if cascades and tracks else wording.why_no_auc({"confusion": [[cascades], [tracks]]})
 
     tables = {
         "Outcome": [
@@ -153,7 +153,7 @@ def _figures(runs: Sequence[Reported]) -> dict[str, list[Row]]:
             aucs("AUC of the frozen score", "frozen"),
             aucs("AUC of the track score", "model"),
             aucs("AUC of the sensor count", "sensor_count"),
-            texts("Why there is no AUC", why_no_auc),
+            Row("Why there is no AUC", list(map(why_no_auc, runs))),
         ],
     }
     return {heading: [row for row in rows if set(row.texts) != {MISSING}] for heading, rows in tables.items()}

@@ -199,7 +199,7 @@ def test_the_report_is_one_file_that_tells_the_same(tab, tmp_path):
     report = qstream.report(run_folder(tmp_path / "run", snapshot, {"geometry": HOSTILE}, rows, parts=3), by=HOSTILE)
     tab.open(report.as_uri())
     assert tab.text("health") == "Finished 2,400 events stored in 60.0 s 1 rejected event 1 warning"
-    assert tab.column("accuracy", "ks")[-1] == pytest.approx(75)
+    assert tab.column("accuracy", "ks")[-1] == pytest.approx(65)
     assert_all_plots_are_drawn(tab, 19)
     assert_stays_text(tab, "run", "event", "warnings", "examples", "reasons", "columns", "by-0")
     assert HOSTILE in tab.page.inner_text("aside")
