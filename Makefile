@@ -12,13 +12,16 @@ KAFKA_SHA256 := f7a89ca69abc8cd7dc10ac4afbca29312c8b6e50c73c70ca2677fedeff684e1d
 need = PATH=$$PATH:/usr/sbin command -v $(1) >/dev/null || \
 	{ $(APT) update && $(APT) install --yes --no-install-recommends $(2) >/dev/null; }
 
-.PHONY: run test test-services test-container test-installs lint benchmark soak services
+.PHONY: run docs test test-services test-container test-installs lint benchmark soak services
 
 run: $(VENV)/installed
 	$(BIN)/qstream run --selection paper --events 6000 --rate 100 --out runs/demo-$$(date +%Y%m%d-%H%M%S) $(FLAGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(FLAGS)
+
+docs: $(VENV)/installed
+	$(BIN)/python docs/generate.py
 
 test-services: services
 	$(BIN)/pytest tests/services/test_*.py --numprocesses 2 --dist loadfile $(FLAGS)

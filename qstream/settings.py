@@ -69,7 +69,7 @@ class Settings:
     out: Path | None = _setting(
         None,
         Path,
-        "the run folder (default: under runs/, named by the call, or new if the call cannot be told from others)",
+        "the folder to write (default for a run: one under runs/ that the same call finds again)",
         metavar="DIR",
     )
     events: int | None = _setting(None, int, "stop after this many events", least=1, fixed=True)
@@ -84,15 +84,20 @@ class Settings:
         None, str, "take only part K of N equal parts of the input, counting from 1", metavar="K/N", fixed="if given"
     )
     rate: float | None = _setting(None, float, "read at most this many events per second", above=0, metavar="HZ")
-    seed: int = _setting(0, int, "seeds the simulators and the encoder", least=0, most=2**32 - 1, fixed=True)
+    seed: int = _setting(0, int, "the seed of the simulators and of the encoder", least=0, most=2**32 - 1, fixed=True)
     publish: str | None = _setting(
-        None, str, "send stored rows on to - (JSON Lines) or kafka://host:port/topic", metavar="TARGET"
+        None,
+        str,
+        "also send each stored row to standard output as JSON Lines (-), or to kafka://host:port/topic",
+        metavar="TARGET",
     )
     publish_columns: tuple[str, ...] = _setting(
         (), tuple, "publish only these columns (default: all)", metavar="NAME,...", commas=True
     )
 
-    geometry: Path | None = _setting(None, Path, "the detector: a .geo, .detx, CSV or Parquet file", fixed=True)
+    geometry: Path | None = _setting(
+        None, Path, "the positions of the detector's sensors, as a .geo, .detx, CSV or Parquet file", fixed=True
+    )
     medium: str | None = _setting(
         None,
         str,
@@ -102,7 +107,7 @@ class Settings:
     selection: str = _setting(
         "none",
         str,
-        "paper keeps events of 20 photons or more in at most 20 sensors",
+        "paper keeps only the small events that the paper uses: 20 photons or more, in at most 20 sensors",
         choices=("none", "paper"),
         fixed=True,
     )
@@ -121,15 +126,23 @@ class Settings:
         commas=True,
         fixed="if given",
     )
-    noise_hz: float = _setting(0.0, float, "simulated noise of each sensor", least=0, metavar="HZ", fixed=True)
-    table: tuple[str, ...] = _setting((), tuple, "the hit table, where an input has several; repeatable", fixed=True)
+    noise_hz: float = _setting(
+        0.0, float, "the rate of random hits on each simulated sensor", least=0, metavar="HZ", fixed=True
+    )
+    table: tuple[str, ...] = _setting(
+        (), tuple, "the table of hits to read, if the input has several; repeatable", fixed=True
+    )
     hits: str = _setting(
-        "all", str, "which hits, where the file marks triggered ones", choices=("all", "triggered"), fixed="if given"
+        "all",
+        str,
+        "which hits to read, if the file marks the triggered ones",
+        choices=("all", "triggered"),
+        fixed="if given",
     )
     same_id: str | None = _setting(
         None,
         str,
-        "whether rows with one id that lie apart in a table of hits are one event (default: judged from their order)",
+        "whether two separate runs of rows with the same id are one event (default: judged from the order of the ids)",
         choices=("join", "separate"),
         fixed="if given",
     )
@@ -140,30 +153,42 @@ class Settings:
         metavar="VALUE",
         fixed="if given",
     )
-    columns: Mapping[str, str] | None = _setting(None, dict, "name a column, as in x=pos_x; repeatable", fixed=True)
-    encoding: str | None = _setting(None, str, "of text inputs, where it cannot be told", fixed=True)
+    columns: Mapping[str, str] | None = _setting(
+        None, dict, "say which column holds a field, as in x=pos_x; repeatable", fixed=True
+    )
+    encoding: str | None = _setting(
+        None, str, "the character encoding of text files, if qstream cannot tell it", fixed=True
+    )
     decimal: str | None = _setting(
-        None, str, "the decimal mark, where it cannot be told", choices=("comma", "point"), fixed=True
+        None, str, "the decimal mark in text files, if qstream cannot tell it", choices=("comma", "point"), fixed=True
     )
     kafka: Mapping[str, Any] | None = field(  # holds credentials, so it is no flag
-        default=None, repr=False, metadata={"kind": dict, "help": "librdkafka's settings, by name"}
+        default=None,
+        repr=False,
+        metadata={"kind": dict, "help": "settings for the Kafka client, under librdkafka's names"},
     )
 
     payload: str = _setting(
         "compact",
         str,
-        "what goes through the qubits: compact sums each sensor's hits, pulses keeps every hit, paper is the paper's",
+        "what goes through the qubits: compact sums each sensor's hits, pulses keeps every hit, paper is the "
+        "paper's format",
         choices=("compact", "pulses", "paper"),
         fixed=True,
     )
     qubits: int = _setting(8, int, "qubits per state: 4, 6, 8, 10 or 12", fixed=True)
     effort: str = _setting(
-        "balanced", str, "more effort finds fewer states", choices=("fast", "balanced", "best"), fixed=True
+        "balanced",
+        str,
+        "how hard the encoder searches; more effort takes longer and needs fewer states",
+        choices=("fast", "balanced", "best"),
+        fixed=True,
     )
     contexts: str = _setting(
         "chosen",
         str,
-        "chosen measurement bases need fewer states, but the reader must be told them; fixed ones follow from a rule",
+        "the states' measurement bases: chosen ones need fewer states but must be told to the reader, fixed ones "
+        "need not",
         choices=("chosen", "fixed"),
         fixed="if given",
     )
@@ -184,7 +209,8 @@ class Settings:
     readout: str | None = _setting(
         None,
         str,
-        "coded adds parity states, vote repeats states, blind is told no context (default: coded; vote with --shots)",
+        "how errors are overcome: coded adds parity states, vote repeats each state, and blind also has to find "
+        "each state's basis (default: coded, or vote with --shots)",
         choices=("coded", "vote", "blind"),
     )
     hold: float = _setting(
@@ -203,20 +229,32 @@ class Settings:
         None, float, "the pause between shots (default: the device's)", least=0, metavar="MICROSECONDS"
     )
     shots: int | None = _setting(
-        None, int, "shots per state in the first round (default: from the calibration)", least=1, most=1000, fixed=True
+        None,
+        int,
+        "how often each state is measured at first (default: what the chip's calibration calls for)",
+        least=1,
+        most=1000,
+        fixed=True,
     )
     max_qpu_seconds: float | None = _setting(
-        None, float, "the whole run's budget, which ibm: backends need", above=0, metavar="SECONDS"
+        None,
+        float,
+        "the whole run's budget in billed time on the chip; ibm: backends need one",
+        above=0,
+        metavar="SECONDS",
     )
     max_copies: int | None = _setting(None, int, "the whole run's budget in measured copies of states", least=1)
     side_by_side: int = _setting(
         1, int, "how many states share a circuit of files:DIR or of a BackendV2", least=1, most=1000, fixed="if given"
     )
-    batch_states: int | None = _setting(None, int, "states in a full job (default: what the device takes)", least=1)
+    batch_states: int | None = _setting(
+        None, int, "the most states in one job (default: as many as the machine takes)", least=1
+    )
     batch_age: float | None = _setting(
         None,
         float,
-        "how long events may wait for others, in all (default: 5; 20 in a replay; 300 on ibm: and files:)",
+        "how long an event may wait in all for others to share its jobs (default: 5; 20 in a replay; 300 on ibm: "
+        "and files:)",
         above=0,
         metavar="SECONDS",
     )
@@ -233,16 +271,22 @@ class Settings:
         fixed="if given",
     )
 
-    workers: int | None = _setting(None, int, "local Dask workers (default: one per core)", least=1, most=1024)
-    scheduler: str | None = _setting(None, str, "use this Dask scheduler, not local workers", metavar="ADDRESS")
-    worker_timeout: float = _setting(60.0, float, "stop after this long with no worker", above=0, metavar="SECONDS")
+    workers: int | None = _setting(
+        None, int, "the number of local Dask workers (default: one per core)", least=1, most=1024
+    )
+    scheduler: str | None = _setting(
+        None, str, "use the workers of this Dask scheduler, and start no local ones", metavar="ADDRESS"
+    )
+    worker_timeout: float = _setting(60.0, float, "stop after this long without any worker", above=0, metavar="SECONDS")
     tls_ca_file: Path | None = _setting(None, Path, "the certificate authority of a tls:// scheduler")
-    tls_cert: Path | None = _setting(None, Path, "this client's certificate")
-    tls_key: Path | None = _setting(None, Path, "its key, if not in the same file")
+    tls_cert: Path | None = _setting(None, Path, "this client's TLS certificate")
+    tls_key: Path | None = _setting(None, Path, "that certificate's key, if it is not in the same file")
 
     dashboard: bool = _setting(True, bool, "serve the dashboard, the health route and metrics")
-    dashboard_host: str = _setting("127.0.0.1", str, "where the dashboard listens", metavar="HOST")
-    dashboard_port: int | None = _setting(None, int, "its port (default: 5006, or a free one)", least=0, most=65535)
+    dashboard_host: str = _setting("127.0.0.1", str, "the address that the dashboard listens on", metavar="HOST")
+    dashboard_port: int | None = _setting(
+        None, int, "the dashboard's port (default: 5006, or a free one)", least=0, most=65535
+    )
 
     @classmethod
     def of(cls, values: Mapping[str, Any], place: str = "") -> "Settings":

@@ -16,7 +16,7 @@ def export(
 ) -> dict[str, Any]:
     """Write the events that came back from the qubits, with their truth, labels and scores, in bounded memory.
 
-    >>> qstream.export("run1", "events.db", format="graphnet-sqlite")
+    >>> written = qstream.export("run1", "events.db", format="graphnet-sqlite")
 
     Args:
         run: A run folder, the summary that `run` or `replay` has returned, or what `open_run` has.

@@ -44,7 +44,7 @@ def takes_settings(**defaults: Any) -> Callable[[Function], Function]:
         call.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("\n\nReturns:", f"{described}\n\nReturns:")
         call.__annotations__ = {name: each.annotation for name, each in signature.parameters.items()}
         call.__annotations__["return"] = signature.return_annotation
-        call.__signature__ = signature  # type: ignore[attr-defined]
+        vars(call).update(__signature__=signature, settings=[setting.name for setting in taken])
         del call.__wrapped__  # or notebooks complete from the source, which has only `**settings`
         return call
 

@@ -31,7 +31,8 @@ def estimate(
 ) -> dict[str, Any]:
     """What a run would take on hardware. Nothing is submitted or stored.
 
-    >>> qstream.estimate("events.parquet", backend="sim:fake_fez")["qpu_seconds"]
+    >>> qstream.estimate("events.parquet", backend="sim:fake_fez")["jobs"]
+    1
 
     Args:
         paths: Files, folders or globs; an archive; or a table, an `EventBatch` or a finite iterable, as for `run`.
@@ -65,7 +66,8 @@ def simulate(
 ) -> Any:
     """Simulated neutrino events, a hit for each photon: the same ones that the feed "sim" gives.
 
-    >>> hits = qstream.simulate(200, selection="paper", library="pandas")
+    >>> qstream.simulate(100, selection="paper", out="events.parquet")
+    100
 
     Args:
         events: How many.

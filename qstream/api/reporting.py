@@ -20,7 +20,8 @@ def report(
 ) -> Path:
     """Write a run's report, or set several runs side by side, as one HTML file that needs no network.
 
-    >>> qstream.report("run1", by="true_energy", weight="weight")
+    >>> qstream.report("run1", by="true_energy", weight="weight").name
+    'report.html'
 
     Args:
         runs: A run folder or the summary that `run` or `replay` has returned, or a list of them.

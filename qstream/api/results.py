@@ -40,7 +40,7 @@ def open_run(path: RunName | Iterable[RunName], *more: RunName) -> "Run":
     """Open a run folder of any format, finished or still running, or several as one. Nothing in them is changed.
 
     >>> run = qstream.open_run("run1")
-    >>> run.events(["event_id", "track_score"], {"prediction": "track"}, library="pandas")
+    >>> tracks = run.events(["event_id", "track_score"], {"prediction": "track"}, library="pandas")
 
     Args:
         path: The folder, or the summary that `run` or `replay` has returned. A list or a glob names several.

@@ -49,8 +49,9 @@ def run(
 ) -> Summary:
     """Stream events through quantum states into a run folder. Ctrl-C drains the stream, and is then raised again.
 
-    >>> summary = qstream.run(hits, effort="fast")
-    >>> qstream.open_run(summary).events(["event_id", "track_score"], library="pandas")
+    >>> hits = qstream.simulate(20, selection="paper", library="pandas")
+    >>> qstream.run(hits, effort="fast")["events"]["ok"]
+    20
 
     Args:
         feed: A table (pandas, Arrow, Awkward, Dask), an `EventBatch`, an iterable of these or of single events, or a
@@ -97,7 +98,8 @@ def replay(
 ) -> Summary:
     """As `run`, on files of events, or on the states of an archive that `encode` has written.
 
-    >>> summary = qstream.replay("2026/*.parquet", out="run1")
+    >>> qstream.replay("events.parquet", keep="truth", record=True, out="run1")["events"]["ok"]
+    100
 
     Args:
         paths: Files, folders or globs. Their formats are recognised by content. Or one archive.
@@ -122,7 +124,7 @@ def encode(
 ) -> Summary:
     """Write events as an archive of states, which `replay` can measure any number of times. It needs no backend.
 
-    >>> summary = qstream.encode(qstream.simulate(20, selection="paper"), out="archive")
+    >>> summary = qstream.encode("events.parquet", out="archive")
     >>> qstream.replay("archive", event=7, out="one")["events"]["ok"]
     1
 
@@ -154,9 +156,8 @@ def decode(
 ) -> Summary:
     """Get a run's events from the raw bits in its record again. Nothing is measured, and no prepared value is read.
 
-    >>> recorded = qstream.run("sim", events=20, selection="paper", record=True, out="recorded")
-    >>> qstream.decode(recorded, out="decoded")["events"]["ok"]
-    20
+    >>> qstream.decode("run1", out="decoded")["events"]["ok"]
+    100
 
     Args:
         run: The folder of a run that keeps a record, or its summary.

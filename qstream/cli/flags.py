@@ -10,7 +10,7 @@ from typing import Any, Protocol
 from qstream.cli.console import Console
 from qstream.settings import SECTIONS, Settings, flag_of
 
-PATHS: dict[str, Any] = {"nargs": "+", "metavar": "PATH", "help": "files, folders or globs, recognised by content"}
+PATHS: dict[str, Any] = {"nargs": "+", "metavar": "PATH", "help": "files, folders or globs; the format is detected"}
 
 
 class Exit(IntEnum):
@@ -58,4 +58,4 @@ def add_settings(parser: argparse.ArgumentParser, names: set[str]) -> None:
                     help=facts["help"] + ("" if default is None else f" (default: {default})"),
                 )
     if names:
-        parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings by name; flags override them")
+        parser.add_argument("--config", type=Path, metavar="FILE.toml", help="a file of settings; flags override them")

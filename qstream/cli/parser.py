@@ -35,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.prog = f"qstream {name}"
         sub.set_defaults(action=action)
         add_settings(sub, set(settings))
-        sub.add_argument("--log-format", choices=("text", "json"), default="text", help="of messages and progress")
+        sub.add_argument("--log-format", choices=("text", "json"), default="text", help="the format of messages")
         return sub
 
     for module in sorted((found.name for found in pkgutil.iter_modules(commands.__path__)), key="stream".__ne__):

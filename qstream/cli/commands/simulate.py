@@ -18,8 +18,15 @@ def register(command: AddCommand) -> None:
     parser = command(simulate, "write or publish simulated events", "--events N --out TARGET [flags]", simulated)
     targets = "a .parquet, .csv or .jsonl file, a folder, - or kafka://host:port/topic"
     parser.add_argument("--out", dest="target", required=True, metavar="TARGET", help=targets)
-    parser.add_argument("--layout", choices=("prometheus", "flat"), default="prometheus", help="of Parquet files")
-    parser.add_argument("--message-format", choices=("json", "arrow"), default="json", help="of Kafka messages")
+    parser.add_argument(
+        "--layout",
+        choices=("prometheus", "flat"),
+        default="prometheus",
+        help="a row per event (prometheus) or per hit (flat), in Parquet files",
+    )
+    parser.add_argument(
+        "--message-format", choices=("json", "arrow"), default="json", help="the format of Kafka messages"
+    )
 
 
 def simulate(arguments: Namespace, console: Console) -> Exit:

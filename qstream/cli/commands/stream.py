@@ -25,19 +25,24 @@ _TAKEN = {"encode": {*EncodeOptions.__annotations__}, "decode": {"classifier", *
 
 
 def register(command: AddCommand) -> None:
-    parser = command(run, "stream a live feed", "[FEED] [flags]", {"classifier", *RunOptions.__annotations__})
-    feeds = "sim (default), a folder to watch, - for JSON Lines, or kafka://host:port/topic"
+    parser = command(
+        run,
+        "stream the events of a live feed through quantum states",
+        "[FEED] [flags]",
+        {"classifier", *RunOptions.__annotations__},
+    )
+    feeds = "sim for simulated events (default), a folder to watch, - for JSON Lines, or kafka://host:port/topic"
     parser.add_argument("feed", nargs="?", default="sim", metavar="FEED", help=feeds)
 
     replayed = {"classifier", *ReplayOptions.__annotations__} - {"noise_hz"}
-    parser = command(replay, "stream files or an archive, and end", "PATH... [flags]", replayed)
+    parser = command(replay, "stream files of events, or measure the states of an archive", "PATH... [flags]", replayed)
     parser.add_argument("paths", **PATHS)
 
     usage = "PATH... --out DIR [flags]"
     parser = command(encode, "write events as an archive of states", usage, _TAKEN["encode"])
     parser.add_argument("paths", **PATHS)
 
-    parser = command(decode, "decode a run's recorded shots again; measures nothing", "RUN [flags]", _TAKEN["decode"])
+    parser = command(decode, "decode a run's recorded shots again, without measuring", "RUN [flags]", _TAKEN["decode"])
     parser.add_argument("run", metavar="RUN", help="a run that keeps a record")
     text = "leave out the shots of this patch; repeatable"
     parser.add_argument("--without-patch", type=int, action="append", default=[], metavar="N", help=text)
