@@ -1,17 +1,15 @@
 """What reading states back costs: python benchmarks/readout.py [decoder] [chips] [faults] [prices] [replays]"""
 
 import argparse
-import importlib
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import numba
 import numpy as np
 from processes import ROOT, Version
-from shared_folder import SHARED
+from shared_folder import load_script
 
 from qstream.quantum.backend import Tariff
 from qstream.quantum.backends import open_backend
@@ -54,17 +52,13 @@ def ours(faults, data, parity, blocks):
     return trial(lambda values: np.concatenate([values, code.encode(values)]), correct, faults, data, blocks)
 
 
-def prototype(faults, data, parity, blocks):
-    with tempfile.TemporaryDirectory() as cache:
-        numba.config.CACHE_DIR, before = cache, numba.config.CACHE_DIR  # its folder may be read-only
-        theirs = importlib.import_module("outer_code")
-        numba.config.CACHE_DIR = before
-        table, tables = theirs.design(data, round(parity)), faults.astype(np.float32)
+def prototype(theirs, faults, data, parity, blocks):
+    table, tables = theirs.design(data, round(parity)), faults.astype(np.float32)
 
-        def correct(patch, outcomes):
-            return np.packbits(theirs.decode(table, outcomes, patch, tables)[0], bitorder="little")
+    def correct(patch, outcomes):
+        return np.packbits(theirs.decode(table, outcomes, patch, tables)[0], bitorder="little")
 
-        return trial(lambda values: theirs.encode(table, values), correct, faults, data, blocks)
+    return trial(lambda values: theirs.encode(table, values), correct, faults, data, blocks)
 
 
 def decoder():
@@ -73,15 +67,14 @@ def decoder():
     compile_decoder(8)
     flips = CodedReadout(backend).faults.chances()
     values = flips[:, np.argsort(outcome_table((0,) * 7)[0])]
-    sys.path.append(str(SHARED))
     for frames, blocks, more in (1, 200, [1.55]), (8, 40, [1.4, 1.45]), (45, 10, [1.35, 1.4]):
         data = frames * FRAME_STATES
         for parity in Rates.of(flips).parity(data, 1), *(data * (copies - 1) for copies in more):
             parity = Code.with_parity(8, data, parity).parity
             line, seconds = ours(flips, data, parity, blocks)
-            line = f"{frames:2} frames a block: {line}, {1e3 * seconds:.2f} ms a frame"
-            if (SHARED / "outer_code.py").is_file():
-                other, slow = prototype(values, data, parity, blocks)
+            line = f"{frames:2} frames per block: {line}, {1e3 * seconds:.2f} ms per frame"
+            if theirs := load_script("outer_code"):
+                other, slow = prototype(theirs, values, data, parity, blocks)
                 line += f" | prototype: {other}, {1e3 * slow:.1f} ms, {slow / seconds:.0f} times as long"
             print(line, flush=True)
 
@@ -100,7 +93,7 @@ def chips():
 
 
 def faults():
-    """Copies a state and rounds of the first groups after Fez has changed, with no other group in flight."""
+    """Copies per state and rounds of the first groups after Fez has changed, with no other group in flight."""
     changes = {"none": (1, None), "1.5 times the errors": (1.5, None), "twice": (2, None), "six times": (6, None)}
     changes |= {"a dead patch": (1, dead(1)), "a stuck qubit": (1, misreading(1, lambda reading: reading & ~8))}
     changes |= {"8 of 17 patches dead": (1, dead(*range(8)))}
@@ -140,14 +133,14 @@ def replays():
         simulate = ["simulate", "--events=6000", "--selection=paper", f"--out={events}"]
         subprocess.run([sys.executable, "-m", "qstream", *simulate], check=True, cwd=ROOT, stdout=subprocess.DEVNULL)
         small = ["--events=600", "--backend=sim:fake_torino"], ["--events=600", "--backend=sim:fake_cairo"]
-        for flags in *small, [], ["--readout=vote"], ["--backend=sim:no-idle"]:
+        for flags in *small, [], ["--contexts=fixed"], ["--readout=vote"], ["--backend=sim:no-idle"]:
             run = Version("now", ROOT, Path(folder)).watch("replay", events, "--no-dashboard", *flags)
             totals = run.totals
             print(
                 f"{' '.join(flags) or 'no flags'}: {run.events} ok, {totals['events'].get('corrupt', 0)} corrupt; "
-                f"{totals['shots'] / totals['states']:.3f} copies a state, "
-                f"{totals['shots'] / run.events:.1f} an event; "
-                f"{1e3 * totals['qpu_seconds'] / run.events:.2f} QPU ms an event in {totals['jobs']} jobs; "
+                f"{totals['shots'] / totals['states']:.3f} copies per state, "
+                f"{totals['shots'] / run.events:.1f} per event; "
+                f"{1e3 * totals['qpu_seconds'] / run.events:.2f} QPU ms per event in {totals['jobs']} jobs; "
                 f"{run.events / totals['elapsed_s']:.0f} events/s; "
                 f"CPU s: client {run.client_cpu_s:.1f}, workers {run.workers_cpu_s:.1f}",
                 flush=True,

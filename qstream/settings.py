@@ -311,11 +311,6 @@ class Settings:
         _ = self.shard_of
         if self.select is not None:
             check_names(self.select, self.keep)
-        if self.contexts == "fixed" and self.readout == "blind":
-            raise InputError(
-                "--readout blind searches for the contexts, and with --contexts fixed there is nothing to find: "
-                "the reader already knows them. Use --readout coded or vote"
-            )
         if self.publish_columns and not self.publish:
             raise InputError("--publish-columns has no effect without --publish: add --publish TARGET, or leave it out")
         self.check_backend()
@@ -336,7 +331,12 @@ class Settings:
             )
 
     def check_backend(self) -> None:
-        """Raise `InputError` for settings that do not suit the kind of backend."""
+        """Raise `InputError` for settings that do not suit the readout or the kind of backend."""
+        if self.contexts == "fixed" and self.readout == "blind":
+            raise InputError(
+                "--readout blind searches for the contexts, and with --contexts fixed there is nothing to find: "
+                "the reader already knows them. Use --readout coded or vote"
+            )
         if self.decoupling != "none" and not self.hold:
             raise InputError(f"--decoupling {self.decoupling} fills a wait, and there is none: add --hold MICROSECONDS")
         if self.side_by_side > 1 and (self.own_simulator or self.paid):

@@ -18,7 +18,7 @@ UNDEFINED = -1
 
 
 class _Tables(NamedTuple):
-    """As in the search's workspace."""
+    """The fields of the search's `Workspace` that `add_votes` needs."""
 
     qubits: tuple[int, ...]
     patterns: np.ndarray
@@ -48,10 +48,10 @@ def decode_frames(
     """The bits that many frames' states spell.
 
     Args:
-        context: [state] beta + s·3^n, with the frames' states end to end.
-        value: [state] z·2^(n-1) + alpha.
-        state_offsets: [frame + 1] frame f has the states from `state_offsets[f]` up to `state_offsets[f + 1]`.
-        lengths: [frame] its number of bits.
+        context: Each state's beta + s·3^n, with the frames' states end to end.
+        value: Each state's z·2^(n-1) + alpha.
+        state_offsets: Frame f has the states from `state_offsets[f]` up to `state_offsets[f + 1]`.
+        lengths: The number of bits in each frame.
         qubits: Qubits in a state, n.
 
     Returns:

@@ -148,7 +148,7 @@ def _joined(found: list[Found]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _wrong_bits(found: list[Found], frames: list[np.ndarray], qubits: int) -> np.ndarray:
-    """For each frame. The count comes from the decoder, so a fault in a search cannot pass as an exact frame."""
+    """Each frame's wrong bits. The decoder counts them, so a fault in a search cannot pass as an exact frame."""
     (context, value, counts), lengths = _joined(found), [len(bits) for bits in frames]
     decoded = decode_frames(context, value, np.cumsum([0, *counts]), lengths, qubits)
     wrong = np.flatnonzero(decoded != np.concatenate([decoded[:0], *frames]))

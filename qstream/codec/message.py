@@ -21,7 +21,7 @@ def write_message(context: np.ndarray, counts: np.ndarray, qubits: int) -> bytes
     """Code the contexts of some frames.
 
     Args:
-        context: Of each state, rising within each frame.
+        context: Each state's context, in rising order within each frame.
         counts: The number of states in each frame.
         qubits: Qubits in a state.
     """

@@ -15,7 +15,7 @@ def checked_indices(name: str, values: ArrayLike, limit: int) -> np.ndarray:
 
     Args:
         name: What the error calls them.
-        values: Of any shape.
+        values: A number, or an array of any shape.
         limit: One more than the largest that is allowed.
 
     Returns:

@@ -14,7 +14,7 @@ def voters(context: ArrayLike, bit: int, qubits: int) -> np.ndarray:
     """The positions of the states that vote on a bit. The contexts alone tell, before anything is measured.
 
     Args:
-        context: [state] a frame's contexts.
+        context: The context of each state of a frame.
         bit: The bit's position in the frame.
         qubits: Qubits in a state.
 
@@ -29,8 +29,8 @@ def read_bit(context: ArrayLike, value: ArrayLike, bit: int, qubits: int) -> int
     """One bit, from its `voters` alone.
 
     Args:
-        context: [voter] their contexts.
-        value: [voter] their measured values.
+        context: The contexts of the voters.
+        value: The measured values of the voters.
         bit: The bit's position in the frame.
         qubits: Qubits in a state.
 
@@ -53,10 +53,10 @@ def blind_success_rate(
 
     Args:
         selection: A frame's states.
-        copies: Of each state: even, and at least 2.
+        copies: The number of copies of each state. It must be even, and at least 2.
         told_apart: Whether the reader knows which copies belong to one state.
         trials: How many bits are read.
-        seed: For the choice of bits and the coin tosses.
+        seed: Seeds the choice of bits and the coin tosses.
 
     Returns:
         The share of the trials that gave the right bit.

@@ -7,15 +7,15 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """States Γ_beta · X^alpha · Z^z · S^s |GHZ⟩ whose summed votes spell `length` bits.
+    """The states that hold one frame of bits. Each is Γ_beta · X^alpha · Z^z · S^s applied to the GHZ state.
 
     Args:
         qubits: Qubits in a state, n.
-        length: Bits in the frame.
-        s: [state] 0 or 1. With `beta` it chooses the measurement basis.
-        z: [state] 0 or 1. With `alpha` it chooses a state of that basis.
-        alpha: [state] n - 1 bits, first qubit most significant.
-        beta: [state] n trits, first qubit most significant.
+        length: The number of bits in the frame.
+        s: For each state, 0 or 1. With `beta` it chooses the measurement basis.
+        z: For each state, 0 or 1. With `alpha` it chooses a state of that basis.
+        alpha: For each state, a number of n - 1 bits. The first qubit is the most significant.
+        beta: For each state, a number of n digits in base 3. The first qubit is the most significant.
         wrong_bits: The encoder's report: it decoded these states and counted the bits that were wrong or undefined.
             Decoding never reads it.
     """
@@ -33,12 +33,12 @@ class Selection:
 
     @property
     def context(self) -> np.ndarray:
-        """beta + s·3^n: what the reader must be told classically."""
+        """Each state's measurement basis, as beta + s·3^n. A reader must know it."""
         return np.asarray(self.beta, np.int32) + np.asarray(self.s, np.int32) * 3**self.qubits
 
     @property
     def value(self) -> np.ndarray:
-        """z·2^(n-1) + alpha: what the qubits carry."""
+        """What a measurement of each state in its context returns, as z·2^(n-1) + alpha."""
         return np.asarray(self.z, np.uint16) * 2 ** (self.qubits - 1) + np.asarray(self.alpha, np.uint16)
 
     @property

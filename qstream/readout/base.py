@@ -63,7 +63,7 @@ class Briefing:
     lengths: Integers  # bits in each frame, with the checksum
     counts: Integers  # states in each frame
     states: int  # parity states included
-    context: Contexts | None  # of every state; None for a reader that must find them
+    context: Contexts | None  # each state's context, or None for a reader that must find them
     code: dict[str, Any]
     span_frames: int = 1  # the number of frames that share one checksum
     context_bits: int = 0  # the size of the message that the contexts were decoded from
@@ -79,7 +79,7 @@ class Briefing:
 
 @dataclass(frozen=True)
 class Question:
-    """Entries to measure. A state that is named twice gets twice the shots."""
+    """What to measure. An entry is one state on one patch, so a state that is named twice gets twice the shots."""
 
     states: NDArray[np.int32]  # places in the group
     avoid: NDArray[np.int16] | None = None  # for each entry, a patch to keep away from, or -1
@@ -114,10 +114,10 @@ class Outline:
     """The sizes of a group and of its reader's first question, which is all that the client needs of them."""
 
     first_frame: int
-    states: int  # in its frames
+    states: int  # the number of states in its frames
     parity: int
     code: dict[str, Any]
-    entries: int  # in the question
+    entries: int  # the number of entries in the question
     spare: int  # as in `Question`
     spare_at: int
 
@@ -167,7 +167,7 @@ class Reader(ABC):
         """Every shot that it has heard, parity states included."""
 
     def outline(self) -> Outline:
-        """Asked before it has heard anything."""
+        """The sizes of the group and of the first question. Call it before the reader has heard anything."""
         briefing, question = self.briefing, self.question or Question(np.empty(0, np.int32))
         data = int(briefing.counts.sum())
         asked = len(question.states), question.spare if question.spare_at else 0, question.spare_at
@@ -177,8 +177,8 @@ class Reader(ABC):
         """Let the checksums judge some frames, and set their `bits` and `exact`.
 
         Args:
-            context: The best guess for each state in the group.
-            value: The same.
+            context: The best guess at the context of each state in the group.
+            value: The best guess at each state's value.
             frames: For each frame, whether to judge it. Frames that share a checksum are judged together.
         """
         briefing, step = self.briefing, self.briefing.span_frames
@@ -192,12 +192,12 @@ class Reader(ABC):
 
 
 class Readout(ABC):
-    """One for each run. It lives on the client, and a pickled copy goes with each task, so it stays small."""
+    """A run's way of reading. It lives on the client, and a pickled copy goes with each task, so it stays small."""
 
     name: ClassVar[str]
     knows_contexts: ClassVar[bool] = True
     only_s0: ClassVar[bool] = False  # whether the encoder may use only contexts with s = 0
-    shots: int  # of each entry in the next job
+    shots: int  # per entry in the next job
     entries_per_state: float = 1.0  # in the first round, roughly, with parity; it sizes the window of credits
 
     def protect(self, states: States) -> States:
@@ -214,7 +214,7 @@ class Readout(ABC):
         """The one place where a reader is briefed on what was sent.
 
         Args:
-            states: As `protect` returned them. Their values are not passed on.
+            states: The states that `protect` returned. Their values are not passed on.
             lengths: The bits in each frame, with the checksum.
             first_frame: The first frame's number in the run.
             qubits: Qubits in a state.

@@ -16,7 +16,7 @@ def open_readout(name: str, backend: Backend, shots: int | None = None) -> Reado
     Args:
         name: "coded", "vote" or "blind".
         backend: Its calibration is where the readout starts from.
-        shots: Of each entry, if the user has chosen them.
+        shots: The shots per entry, if the user has chosen them.
 
     Returns:
         One that has learnt nothing yet.

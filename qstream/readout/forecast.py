@@ -17,12 +17,12 @@ from qstream.readout.tally import MAX_ROUNDS, Tally
 from qstream.readout.vote import VoteReadout
 
 REHEARSED_SHOTS = 1_000_000
-FAILING_BLOCKS = 0.003  # of those with parity, on a chip that is as calibrated
+FAILING_BLOCKS = 0.003  # the share of the blocks with parity that fail, on a chip that is as calibrated
 
 
 @dataclass(frozen=True)
 class Forecast:
-    shots: int  # of each entry
+    shots: int  # per entry
     entries_per_state: float  # parity and retries included
     parity_per_state: float
     trailing_jobs: float  # expected after the last job with first rounds in it; earlier retries ride along
@@ -32,11 +32,11 @@ def forecast(readout: Readout, backend: Backend, tariff: Tariff, states: int, gr
     """What reading a number of states is expected to take.
 
     Args:
-        readout: It is left as it is.
-        backend: The one that it was opened for.
+        readout: The run's readout, which is not changed.
+        backend: The backend that it was opened for.
         tariff: The prices that a coded readout would follow.
-        states: In all frames of the run.
-        group_states: In each group. Short groups need more parity for each state.
+        states: The number of states in all frames of the run.
+        group_states: The number of states in each group. Short groups need more parity per state.
 
     Returns:
         Expected values, for jobs that are as full as the device allows.
@@ -62,7 +62,7 @@ def forecast(readout: Readout, backend: Backend, tariff: Tariff, states: int, gr
 
 
 def _rehearse_votes(backend: TiledBackend, shots: int) -> tuple[float, list[float]]:
-    """Entries a state, and the share of frames that need each retry, by voting on faults drawn as calibrated."""
+    """The entries per state, and the share of frames that need each retry, by voting on faults drawn as calibrated."""
     chance = np.random.default_rng(0)
     frame = math.ceil(states_per_frame(backend.device.qubits))
     states = frame * max(REHEARSED_SHOTS // (frame * shots), 1)

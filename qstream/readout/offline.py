@@ -31,12 +31,12 @@ def read_states(
     """Measure one group until its reader is done.
 
     Args:
-        readout: It learns as it would in a stream.
+        readout: Reads the states, and learns as it would in a stream.
         backend: Runs the jobs.
-        states: As `readout.protect` returned them, of frames that are numbered from 0.
+        states: The states that `readout.protect` returned. Their frames are numbered from 0.
         lengths: The bits in each frame, with the checksum.
-        qubits: Of each state.
-        seed: Of the noise.
+        qubits: Qubits in a state.
+        seed: Seeds the noise.
         tariff: The prices that the readout follows and the jobs are billed at, if not the backend's own.
         span_frames: The number of frames that share one checksum.
 

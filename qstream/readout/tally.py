@@ -21,7 +21,7 @@ class Tally:
         self.shots = 0
         self._state = np.empty(0, dtype=np.int32)  # by entry
         self._patch = np.empty(0, dtype=np.int16)
-        self._starts = np.zeros(1, dtype=np.int64)  # of each entry's shots in _outcomes
+        self._starts = np.zeros(1, dtype=np.int64)  # where each entry's shots begin in _outcomes
         self._outcomes = np.empty(0, dtype=np.uint16)
         self._counted: _Count | None = None
 

@@ -29,9 +29,9 @@ def run_experiment(settings: Settings, events: int, paper_events: int, workers: 
 
     Args:
         settings: Their seed, effort and backend are used.
-        events: To simulate. Half set the cuts, and half are encoded.
+        events: The number of events to simulate. Half set the cuts, and half are encoded.
         paper_events: How many of those the paper's slow encoder gets.
-        workers: Encoding processes.
+        workers: The number of encoding processes.
 
     Returns:
         The figures of both, as plain JSON.
@@ -69,7 +69,7 @@ def run_experiment(settings: Settings, events: int, paper_events: int, workers: 
 
 
 def _cdfs(frames: NDArray[Any], sizes: NDArray[np.int64]) -> NDArray[np.float64]:
-    """Kind to a lossy encoder: the true sensor counts are used, and a float that is no angle is passed over."""
+    """Each event's angles. To be fair to a lossy encoder, it uses true sensor counts and skips impossible angles."""
     angles = stored_polar_angles((frames[:, :EVENT_BITS] > 0).astype(np.uint8))
     usable = (np.arange(angles.shape[1]) < sizes[:, None]) & (angles >= 0) & (angles <= np.float32(np.pi))
     return angle_cdfs(angles[usable], np.nonzero(usable)[0], len(frames))

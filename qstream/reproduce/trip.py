@@ -27,7 +27,7 @@ log = logging.getLogger("qstream")
 
 @dataclass(frozen=True)
 class Trip:
-    """A row a frame. A bit is -1 where the votes leave it undefined."""
+    """The arrays have a row per frame. A bit is -1 where the votes leave it undefined."""
 
     states: NDArray[np.int64]
     encode_s: NDArray[np.float64]

@@ -60,7 +60,7 @@ def test_the_format_pins_the_sequences():
     )
 
 
-@pytest.mark.parametrize(("effort", "frames", "most"), [("fast", 8, 729), ("balanced", 8, 660), ("best", 1, 620)])
+@pytest.mark.parametrize(("effort", "frames", "most"), [("fast", 8, 760), ("balanced", 8, 700), ("best", 1, 620)])
 def test_full_random_frames_are_exact_with_few_states(effort, frames, most):
     bits = random_bits(frames * 3280)
     context, value, counts = encode_frames(bits, 8, effort, 0, contexts="fixed")

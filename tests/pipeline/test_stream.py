@@ -49,6 +49,8 @@ def test_every_event_is_one_row_whatever_becomes_of_it(run):
         {"qubits": 4},
         {"qubits": 6, "backend": "sim:fake_cairo"},
         {"qubits": 10},
+        {"contexts": "fixed"},
+        {"contexts": "fixed", "qubits": 6, "readout": "vote"},
         {"qubits": 6, "readout": "blind", "batch_states": 5000},
         {"payload": "paper", "backend": "sim:ideal"},
         {"backend": "aer:fake_hanoi", "qubits": 4, "events": 1},
@@ -62,6 +64,14 @@ def test_events_come_back_under_other_settings(run, settings):
     for row, event in zip(rows(run.out), events, strict=True):
         assert_same_sensors(row, event)
     assert result["qubits"] == result["states"] * settings.get("qubits", 8)
+    assert (result["context_bits"] == 0) == ("contexts" in settings or settings.get("readout") == "blind")
+
+
+@pytest.mark.parametrize("call", [qstream.replay, qstream.estimate])
+def test_blind_reading_of_fixed_contexts_is_refused(call, tmp_path):
+    qstream.simulate(events=2, out=tmp_path / "events.parquet")
+    with pytest.raises(qstream.InputError, match="nothing to find"):
+        call(tmp_path / "events.parquet", contexts="fixed", readout="blind")
 
 
 @pytest.mark.parametrize(("readout", "most_copies"), [("coded", 1.45), ("vote", 10), ("blind", 26)])

@@ -99,11 +99,12 @@ _OVERTIME_SWEEPS = 8
 # The qubits per bit at which the usual settings finish about half of all random frames in 64 sweeps.
 _TIGHT_WITH_OPENING, _TIGHT = 1.5, 1.8
 _MARGIN_PER_SLACK = 0.6  # in standard deviations of a sum, when the states are doubled
+_HARMLESS_SLACK = 0.08  # Larger frames have more bits that could stay wrong, and gain from any margin.
 _MOST_ATTEMPTS = 40
 # By the number of active qubits: the first attempt's states, as a share of the tight number, and its sweeps.
 _FIRST_ATTEMPTS = {
-    "fast": {6: (1.1, 24), 8: (1.11, 24), 10: (1.15, 24), 12: (1.15, 16)},
-    "balanced": {6: (0.98, 64), 8: (1.025, 64), 10: (1.06, 48), 12: (1.06, 24)},
+    "fast": {6: (1.2, 16), 8: (1.16, 16), 10: (1.2, 16), 12: (1.2, 16)},
+    "balanced": {6: (1.05, 32), 8: (1.069, 32), 10: (1.08, 32), 12: (1.08, 24)},
     "best": {6: (0.75, 1200), 8: (0.984, 1200), 10: (1.0, 240), 12: (0.98, 96)},
 }
 
@@ -127,12 +128,13 @@ def attempts(qubits: int, length: int, effort: str, max_states: int | None) -> I
         count -= (count - given) % 2 if 0 < given < count else 0  # A lone context would make its observables even.
         slack = count / tight - 1
         hardening = _SMALL if active <= 6 else _PATIENT if sweeps > 200 and abs(slack) < 0.03 else _USUAL
+        slack -= min(max(slack, 0), _HARMLESS_SLACK if active <= 8 else 0)
         yield Attempt(
             count, sweeps, _with_slack(hardening, slack, votes_each(size, count)) if active > 6 else hardening
         )
         if states >= limit:
             return
-        states += math.ceil(states * min((0.014 if given else 0.025) * 1.5**number, 0.06 if active <= 6 else 0.25))
+        states += math.ceil(states * min((0.014 if sweeps > 64 else 0.03) * 1.5**number, 0.06 if active <= 6 else 0.25))
         sweeps = sweeps if sweeps <= 64 or active <= 6 else max(64, sweeps * 2 // 3)
 
 

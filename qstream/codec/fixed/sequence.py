@@ -25,8 +25,8 @@ _OPENINGS = {
 }
 _EXAMINED_VOTES = 16384  # for each context that is picked: the number of candidates times their members
 _MOST_CANDIDATES = 128
-_EVEN_NEED, _ODD_NEED = 4 << 16, 1 << 16  # divided by an observable's number of votes plus 4
-_FIRST_NEED = 8 << 16  # of an observable without a vote
+_EVEN_NEED, _ODD_NEED = 4 << 16, 1 << 16  # Each is divided by an observable's number of votes plus 4.
+_FIRST_NEED = 8 << 16  # the need of an observable that has no vote yet
 
 
 def active_qubits(length: int) -> int:

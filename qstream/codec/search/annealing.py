@@ -16,7 +16,7 @@ _FEWEST_ROUNDS = 100  # fewer do not beat the greedy search
 _STATES = {4: 13.7, 6: 65.5, 8: 400, 10: 2790, 12: 21450}  # what the chances add up to, for a full random frame
 _SHARE_OF_GREEDY = {4: 0.91, 6: 0.89, 8: 0.885, 10: 0.885, 12: 0.91}
 _S0_FACTOR = 1.075  # half the contexts give less choice
-_CROWDED_PACE = 0.42  # of the field's usual one
+_CROWDED_PACE = 0.42  # as a share of the field's usual pace
 
 
 class Annealing(NamedTuple):
@@ -30,7 +30,7 @@ class Annealing(NamedTuple):
     steady_share: float  # ... but for this share, which grows in step with time
     overtime: float  # its rounds, as a share of the others
     overtime_mass: float  # this and the next two: their rates of growth in overtime
-    overtime_sharpness: float  # of 1 / blur
+    overtime_sharpness: float  # the growth of 1 / blur
     overtime_margin_step: float
     blur: Ramp  # its start is a share of the votes that an observable gets
     variance_scale: Ramp

@@ -21,7 +21,7 @@ from qstream.lanes import Lanes, emitted
 CROSSOVER = 0.95
 POPULATION = 8
 MUTATIONS = 1.0  # expected flips in a child: the rate is this over the genome's length
-GENERATIONS = {"fast": (250, 25_000), "balanced": (1000, 100_000), "best": (1000, 400_000)}  # of each search
+GENERATIONS = {"fast": (250, 25_000), "balanced": (1000, 100_000), "best": (1000, 400_000)}  # first and second search
 STATE_PENALTY = 1.75  # in wrong observables; it gives about the paper's number of states
 _UNIT = 8  # a sign's size in the field, and the sweep's step: so the sweep rounds nothing
 

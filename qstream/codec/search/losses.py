@@ -52,7 +52,7 @@ def gain_table(loss: np.ndarray, votes: float, even_scale: float, size: float) -
 
 
 def gain_tables(qubits: int, votes: float, shape: LossShape, floor: float = 0) -> np.ndarray:
-    """A table for each stage, the last to be used first, for a search that ends with `votes` votes an observable."""
+    """A table per stage, the last to be used first, for a search that ends with `votes` votes per observable."""
     size = 40 * min(1, 2 ** (2 - qubits / 4))  # a whole context's gain must fit 16 bits
     tables = []
     for left in WORK_LEFT:

@@ -48,7 +48,7 @@ def load_round(settings: Any) -> Round:
 class Messages(NamedTuple):
     """One entry for each observable."""
 
-    mean: np.ndarray  # of its sum, in units of 1/ONE
+    mean: np.ndarray  # the mean of its sum, in units of 1/ONE
     variance: np.ndarray
     slope: np.ndarray  # the last round's odd, before it was blended in
     odd: np.ndarray  # the field, in log odds

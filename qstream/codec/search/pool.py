@@ -36,8 +36,8 @@ from qstream.codec.search.workspace import Workspace, aligned_zeros, most_states
 from qstream.jit import kernel
 from qstream.lanes import Floats, Lanes, constant, emitted, loop, variable
 
-_STEP = 32  # of the sweep: the field is scaled to suit it
-_LEAST_CHANGE = 2  # of a chance, in units of 1/ONE: a smaller one is not worth the work
+_STEP = 32  # The field is scaled to suit this rounding step of the sweep.
+_LEAST_CHANGE = 2  # A chance that would change by less than this, in units of 1/ONE, is left as it is.
 _MASS, _ENTRY = map(Round._fields.index, ("mass", "entry"))
 
 
@@ -63,10 +63,10 @@ class Goal(NamedTuple):
 
 
 class Progress(NamedTuple):
-    size: int  # of the pool
+    size: int  # the number of states in the pool
     price: float  # what is taken off every state's log odds, so that the chances add up to the round's mass
     unit: float  # the log odds that 1 stands for in the workspace's field
-    best_cost: float  # of the selection that is in the workspace
+    best_cost: float  # the cost of the selection that is in the workspace
     best_count: int
     done: bool
 

@@ -20,7 +20,7 @@ _EXACT = {
 }
 # Blur, margin and weight step. Heavy weights would overflow the gains of large states.
 _FINISH = {4: (0.15, 0.4, 180), 6: (0.15, 0.4, 180), 8: (0.2, 0.35, 110), 10: (0.22, 0.5, 40), 12: (0.22, 0.45, 15)}
-_BACKBONE_SHARE = 0.04  # of the states. Below 9 qubits it gains nothing
+_BACKBONE_SHARE = 0.04  # the share of the states that follow the backbone. Below 9 qubits it gains nothing
 
 
 class Pace(NamedTuple):
@@ -60,7 +60,7 @@ def votes_each(size: float, states: float) -> float:
 
 
 def _coarse_size(length: int) -> float:
-    """In few steps, so that tables are reused."""
+    """`size_of`, rounded to half a qubit so that tables can be reused."""
     return max(4, round(2 * size_of(length)) / 2)
 
 
@@ -106,7 +106,7 @@ def exact_plan(qubits: int, length: int, effort: str, limit: int, attempt: int) 
 
 @lru_cache(maxsize=32)
 def finishing_plan(qubits: int, length: int, limit: int) -> Plan:
-    """Settings that mend the few bits that message passing leaves: a sharp loss, and one state a sweep."""
+    """Settings that mend the few bits that message passing leaves: a sharp loss, and one state per sweep."""
     size = _coarse_size(length)
     blur, margin, weight_step = between_sizes(_FINISH, size)
     shape = LossShape((blur, 0, 1), (margin, 0, 1), (1, 0, 1), (1.2, 0, 1))

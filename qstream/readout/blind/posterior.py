@@ -16,7 +16,7 @@ from qstream.jit import kernel
 
 BEAM = 32
 ONES, TWOS, FLIPS, Z, PATCH = range(5)
-ROW = 16  # of the table of odds
+ROW = 16  # the length of a row in the table of odds
 BITS_SET = np.bitwise_count(np.arange(1 << 12)).astype(np.uint8)
 
 Masks = NDArray[np.int32]

@@ -12,12 +12,12 @@ from qstream.readout.blind.noise import Kinds, kind_of, log_odds
 from qstream.readout.blind.posterior import FLIPS, ONES, TWOS, Masks, Z, judge_states
 
 CERTAIN = 7.0  # log odds of a state's best guess at which its frame is first put to the checksum
-SEARCHING = 4  # copies a round for a state whose context is in doubt
+SEARCHING = 4  # copies per round for a state whose context is in doubt
 MAX_ROUNDS = 60
 _STRICTER = 2.5  # after a frame's first failed checksum; each further step is half as large again
 _BEST_GAIN = 1.2  # log odds that one copy in the right context adds, if it is unspoilt
 _MOST_FAILURES = 12
-_MOST_COPIES = 400  # of one state
+_MOST_COPIES = 400  # A state gets no more copies than this.
 _PATIENT_ROUNDS = 7  # later ones take ever more copies, since each round is a job
 
 
@@ -49,7 +49,7 @@ class BlindReader(Reader):
         self._heard = np.empty((4, 0), np.int32)  # for each shot: its state, context read in, outcome and patch
         self._best = np.zeros((states, 4), np.int32)
         self._certainty = np.full(states, -np.inf, np.float32)
-        self._failures = np.zeros(len(briefing.counts), np.int64)  # of each frame's checksum
+        self._failures = np.zeros(len(briefing.counts), np.int64)  # how often each frame's checksum has failed
         if states:
             self.question = Question(np.arange(states, dtype=np.int32).repeat(len(first)), None, np.tile(first, states))
 

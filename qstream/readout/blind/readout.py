@@ -11,7 +11,7 @@ from qstream.readout.blind.noise import Kinds, calibrated_kinds
 from qstream.readout.blind.reader import BlindReader
 
 _CALIBRATION_SHOTS = 300  # what the calibration counts for, on each patch
-_MEMORY_SHOTS = 5000  # of a patch, after which older evidence has faded to 1/e
+_MEMORY_SHOTS = 5000  # After so many shots on a patch, older evidence has faded to 1/e.
 
 
 class BlindReadout(Readout):
@@ -19,7 +19,7 @@ class BlindReadout(Readout):
 
     Args:
         backend: Its calibration is what the readers expect at first.
-        shots: Of each entry, if the user has chosen them.
+        shots: The shots per entry, if the user has chosen them.
     """
 
     name = "blind"

@@ -12,7 +12,7 @@ _BITS = 30_000
 
 
 def rehearse(backend: TiledBackend, shots: int) -> tuple[float, int]:
-    """Read random frames from the calibration of `backend`, with so many shots an entry. Nothing is submitted.
+    """Read random frames from the calibration of `backend`, with these `shots` per entry. Nothing is submitted.
 
     Returns:
         The entries that a state took on average, and the rounds that the slowest frame took.

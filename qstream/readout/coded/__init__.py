@@ -1,4 +1,4 @@
-"""Error correction in the place of voting: parity states, about one shot a state, and soft decoding.
+"""Error correction in the place of voting: parity states, about one shot per state, and soft decoding.
 
 `Code`, `Channel`, `Shots`, `decode` and `Rates` know nothing of frames or contexts, and work on any states' values:
 

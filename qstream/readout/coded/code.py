@@ -76,7 +76,7 @@ class Code:
         """The parity states' values.
 
         Args:
-            values: Of the data states, shape (data,).
+            values: The values of the data states, shape (data,).
 
         Returns:
             Shape (parity,). Together with `values` they satisfy every check.

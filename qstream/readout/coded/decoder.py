@@ -13,7 +13,7 @@ from qstream.readout.coded.vectors import WIDTH, aligned
 
 MOST_SWEEPS = 100
 STALL_SWEEPS = 10  # it gives up after so many without a new low in broken checks
-PROGRESS = 0.98  # of the last low
+PROGRESS = 0.98  # A new low must be below this share of the last one.
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,13 @@ class DecodedBlock:
     """The decoder's guess. Only a checksum can say that it is right."""
 
     code: Code
-    odds: NDArray[np.float32]  # of each bit being 1, shape (columns, qubits, lift)
+    odds: NDArray[np.float32]  # the odds that each bit is 1, shape (columns, qubits, lift)
     broken: float  # the share of checks that the guess does not satisfy
     sweeps: int
 
     @property
     def values(self) -> NDArray[np.uint16]:
-        """Of the data states, and then of the parity states."""
+        """The values of the data states, and then of the parity states."""
         return self._unpadded(values_of(self.odds > 1))
 
     @property
@@ -48,7 +48,7 @@ def decode(code: Code, channel: Channel, shots: Shots) -> DecodedBlock:
     """The likeliest value of each bit of a block, by belief propagation.
 
     Args:
-        code: The block's.
+        code: The block's code.
         channel: What is known of each patch's faults.
         shots: Any number for each state, or none. The data states are numbered first, and then the parity states.
 

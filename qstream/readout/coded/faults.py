@@ -25,11 +25,11 @@ def flip_tables(qubits: int) -> tuple[NDArray[np.uint16], NDArray[np.uint16]]:
 @dataclass(frozen=True)
 class PatchFaults:
     calibrated: Tables
-    counts: Tables  # of the faults seen, the older ones faded
+    counts: Tables  # how often each fault was seen, with older sightings faded
 
     @classmethod
     def from_calibration(cls, patches: list[Patch], faults: list[NDArray[np.float64]]) -> "PatchFaults":
-        """From the chance of each pattern of wrong readings on each patch."""
+        """Start from `faults`, the calibrated chance of each pattern of wrong readings on each of the `patches`."""
         flips, _ = flip_tables(patches[0].size)
         calibrated = np.zeros((len(patches), len(faults[0])), np.float32)
         for table, patch, chances in zip(calibrated, patches, faults):

@@ -9,9 +9,9 @@ from qstream.readout.coded.shots import Shots
 from qstream.readout.coded.vectors import WIDTH, aligned
 
 ANY_FAULT = 1e-3  # a share of shots that may be anything at all, so that no outcome counts as impossible
-LIST_LOSS = 0.02  # bits a state that may be lost by not telling its unlisted values apart
+LIST_LOSS = 0.02  # the bits per state that may be lost by not telling its unlisted values apart
 LONGEST_LIST = 192
-SCALE = 1e25  # of the likeliest value: the decoder multiplies it by up to 12 small numbers
+SCALE = 1e25  # The likeliest value has this weight, since the decoder multiplies it by up to 12 small numbers
 NEGLIGIBLE = 16  # nats below the likeliest value
 
 
@@ -39,8 +39,8 @@ class Channel:
         """The lists of a block's states, with lane `i` of vector `v` for the code's place `v * WIDTH + i`.
 
         Args:
-            code: The block's.
-            shots: With the data states numbered first, and then the parity states.
+            code: The block's code.
+            shots: The shots, with the data states numbered first, and then the parity states.
 
         Returns:
             Shape (vectors, 1 + listed, WIDTH): the bits of float32 numbers. The first is the likelihood of any value.

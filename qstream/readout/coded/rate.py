@@ -19,7 +19,7 @@ GAP = 1.07
 ROOT_GAP_BY_EXCESS = (1.0, 1.1, 1.3), (0.6, 0.43, 0.2)
 LUCK = 7.4  # times √(H · states) bits more: 3.3 standard deviations of a block's faults, whose variance is near 5 H
 SHORT_BLOCK_BITS = 160  # and these for a short code's flaws
-MOST_PARITY = 0.7  # of a long block's states; more shots then do better
+MOST_PARITY = 0.7  # as a share of a long block's states. Beyond that, more shots do better
 WRONG_PER_BIT = 0.12  # the chance of a wrong guess without parity, for each bit of the Bhattacharyya bound
 RETRIES_PER_WRONG_STATE = 25  # doubtful states that are measured again with it, given several shots
 JOBS_PER_FAILURE = 0.1  # most retries ride along; those at the end of a run need a job of their own
@@ -32,7 +32,7 @@ class Rates:
 
     qubits: int
     patches: int
-    doubt: Numbers  # bits a state
+    doubt: Numbers  # bits per state
     wrong: Numbers  # the chance that a state's likeliest value is wrong
     root_gap: float
 
@@ -71,7 +71,7 @@ class Rates:
 
         Args:
             data: The block's data states.
-            shots: Of each state. The two arguments broadcast.
+            shots: The shots per state. The two arguments broadcast.
 
         Returns:
             The number of parity states, not rounded.
@@ -82,7 +82,7 @@ class Rates:
         return (share * data + spare_bits / self.qubits) / (1 - share)
 
     def retries(self, shots: ArrayLike) -> Numbers:
-        """Further entries a state where there is no parity. One shot shows no doubt, so whole frames go again."""
+        """Further entries per state where there is no parity. One shot shows no doubt, so whole spans go again."""
         asked = np.where(np.equal(shots, 1), 2 * states_per_frame(self.qubits), RETRIES_PER_WRONG_STATE)
         return asked * self.wrong[_index(shots)]
 
@@ -110,7 +110,7 @@ class Rates:
         return np.where(bare < coded, 0, parity), np.minimum(bare, coded)
 
     def cheapest_shots(self, tariff: Tariff, data: int) -> int:
-        """For blocks of `data` states."""
+        """The shots per state that cost least at this `tariff`, for blocks of `data` states."""
         _, seconds = self.cheapest_parity(tariff, data, SHOTS)
         readable = (self._parity_share(SHOTS) <= MOST_PARITY) | (SHOTS[-1] == SHOTS)
         return int(SHOTS[readable][seconds[readable].argmin()])

@@ -44,7 +44,7 @@ class CodedReader(Reader):
     def __init__(self, briefing: Briefing, spare_at: int = 0) -> None:
         """
         Args:
-            briefing: Of states that `CodedReadout.protect` made.
+            briefing: Describes states that `CodedReadout.protect` made.
             spare_at: The shots from which a job may leave the parity states out; 0 for never.
         """
         super().__init__(briefing)

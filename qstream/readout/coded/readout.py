@@ -20,7 +20,7 @@ MARGINS = 1.0, 1.5
 MARGIN_PER_FAILURE = 1.02
 MARGIN_PER_PASS = 0.998
 HOPELESS_ROUNDS = 4  # without any block passing, after which the retired patches are tried again
-SIZE_MEMORY = 0.8  # of the usual block size, at each group
+SIZE_MEMORY = 0.8  # the share of the usual block size that is kept at each group
 
 
 class _Waiting(NamedTuple):
@@ -41,15 +41,15 @@ class CodedReadout(Readout):
         """
         Args:
             backend: Its calibration and its modelled tariff are where the readout starts from.
-            shots: Of each entry. Without them it takes the cheapest number, which is 1 unless rows are dear or the
-                chip is very noisy.
+            shots: The shots per entry. Without them it takes the cheapest number, which is 1 unless circuits are
+                expensive or the chip is very noisy.
         """
         assert isinstance(backend, TiledBackend)
         self.faults = PatchFaults.from_calibration(backend.device.patches, backend.faults)
         self._retired = backend.health.retired.copy()
         self._given_shots = shots
         self._margin = MARGINS[0]
-        self._failed_rounds = 0  # of any groups, since a block last passed
+        self._failed_rounds = 0  # the rounds of all groups since a block last passed
         self._block_size = float(LONGEST_BLOCK)
         self._waiting: dict[int, _Waiting] = {}  # by first frame
         self._assess()
