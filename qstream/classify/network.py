@@ -65,7 +65,7 @@ def _apply(layer: Singles, inputs: Singles) -> Singles:
     return sums
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, _nrt=False)
 def _multiply(inputs: Singles, layer: Singles, sums: Singles) -> None:
     """sums = inputs @ matrix + bias, always added up in one order. BLAS's order changes with the number of rows."""
     width, whole = inputs.shape[1], inputs.shape[1] // 4 * 4

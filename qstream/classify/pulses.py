@@ -138,7 +138,7 @@ def _gather(spacetime: Floats, lags: Floats, charges: Floats, start: int, stop: 
     return count
 
 
-@kernel(error_model="numpy", fastmath=True)
+@kernel(error_model="numpy", fastmath=True, _nrt=False)
 def _support(found: Singles, own: int, others: Singles, count: int, sums: Singles) -> None:
     """What the first `count` of `others` say of a pulse: sums over the pulses of other modules.
 

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qstream.classify import RollingClassifier, features, fits, network, pulses
+from qstream.classify import RollingClassifier, features, fits, likelihood, network, pulses
 from qstream.classify.describing import extract
 from qstream.classify.model import LOG_ODDS, shipped_model
+from qstream.classify.runs import Runs
 from qstream.classify.sensors import Sensors
 from qstream.events.batch import SENSOR_FIELDS, EventBatch
 from qstream.events.geometry import Geometry
@@ -38,6 +39,18 @@ def test_scores_ignore_place_time_azimuth_and_order(paper_events, angle, shift, 
 @given(st.lists(st.integers(-5, 5), max_size=70))
 def test_the_sort_is_numpys_stable_one(keys):
     np.testing.assert_array_equal(pulses.order_of(np.array(keys, float)), np.argsort(keys, kind="stable"))
+
+
+@given(st.lists(st.lists(st.floats(width=32, allow_nan=False), min_size=1, max_size=8), min_size=1, max_size=4))
+def test_each_event_is_sorted_by_itself(keys):
+    runs, flat = Runs(np.cumsum([0, *map(len, keys)])), np.concatenate(keys)
+    np.testing.assert_array_equal(runs.order(flat), np.lexsort((flat, runs.spread(runs.starts))))
+
+
+def test_squashing_is_the_bounded_arcsinh():
+    values = np.concatenate([[0, np.nan, np.inf], np.geomspace(1e-9, 1e9, 2000)]) * [[1], [-1]]
+    expected = np.nan_to_num(np.arcsinh(np.clip(values, -1400, 1400)))
+    np.testing.assert_allclose(features.squashed(values), expected, atol=1e-6)
 
 
 def test_pmts_are_joined_into_their_modules():
@@ -90,15 +103,14 @@ def slow_times(places, source, kind):
     """The first light, by trying every point of emission."""
     ways = np.linspace(*[(0, 0), (-300, 300), (0, 300)][kind], 1201)
     distances = np.linalg.norm(places[:, None] - source[1:4] - ways[:, None] * source[4:7], axis=-1)
-    return source[0] + (ways * fits.VACUUM_NS_PER_M + np.hypot(distances, 1) * fits.MEDIUM_NS_PER_M).min(axis=1)
+    return source[0] + (ways * likelihood.VACUUM_NS_PER_M + np.hypot(distances, 1) * likelihood.MEDIUM_NS_PER_M).min(
+        axis=1
+    )
 
 
 def as_hits(places, times):
-    hits = np.zeros(fits.HITS_SIZE, np.float32)
-    hits[fits.ROOT_CHARGE :][: pulses.MOST_PULSES] = 1
-    for start, values in zip((fits.X, fits.Y, fits.Z, fits.TIME, fits.WEIGHT), (*places.T, times, 1)):
-        hits[start : start + len(times)] = values
-    return hits
+    ones = np.ones(len(times))
+    return likelihood.Hits(np.array([*places.T, times, ones, ones], np.float32), np.array([0, len(times)]))
 
 
 @pytest.mark.parametrize("kind", [fits.POINT, fits.TRACK])
@@ -106,13 +118,14 @@ def test_the_loss_is_that_of_the_formula(kind):
     rng, source = np.random.default_rng(0), np.array([30, 3, -4, 5, 0.48, -0.6, 0.64, 0])
     places, late = rng.permutation(GRID)[:40], rng.normal(20, 40, 40)
     hits = as_hits(places, slow_times(places, source, kind) + late)
-    loss, distance = fits.measure(hits, 40, source, kind, fits.ICE, 0.0), hits[fits.DISTANCE :][:40]
-    growth, timing, widening = fits.OPTICS[fits.ICE]
+    sources = np.array([*source, kind, likelihood.ICE])[:, None, None]
+    loss, (residual, distance, _) = likelihood.descend(hits, sources, 40)[7], likelihood.explain(hits, sources)[:, 0]
+    growth, timing, widening = likelihood.OPTICS[likelihood.ICE]
     delay = growth * distance**2
-    np.testing.assert_allclose(hits[fits.RESIDUAL :][:40], late - delay, atol=0.02)
+    np.testing.assert_allclose(residual, late - delay, atol=0.02)
     wide = timing + widening * distance + delay
     width = np.where(late > delay, wide, timing + 0.4 * delay)
-    expected = np.sum(np.log(1 + ((late - delay) / width) ** 2) + np.log(wide) + fits.PULL_PER_M * distance)
+    expected = np.sum(np.log(1 + ((late - delay) / width) ** 2) + np.log(wide) + likelihood.PULL_PER_M * distance)
     assert expected - 40 * 0.06 < loss <= expected
 
 
@@ -129,9 +142,8 @@ def test_fits_find_their_source_among_outliers(kind):
         if kind == fits.STARTING:  # most of the light is that of the shower at its vertex
             times[:40] = slow_times(places[:40], source, fits.POINT)
         times[:8] += rng.uniform(-200, 500, 8)
-        hits, line, best = as_hits(places, times), np.empty(8), np.empty((3, 8))
-        columns = np.zeros(features.EVENT_COLUMNS, np.float32), np.zeros((60, features.MODULE_COLUMNS), np.float32)
-        fits.fit_sources(hits, 60, line, features._shape(hits, 60, line, *columns), fits.WATER, best)
+        runs = Runs((hits := as_hits(places, times)).offsets)
+        best = fits.fit_sources(hits, runs, *features._shape(hits, runs, [], []))[:, 0, likelihood.WATER].T
         if kind == fits.POINT:
             found += np.linalg.norm(best[kind, 1:4] - source[1:4]) < 2
         else:
