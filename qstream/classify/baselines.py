@@ -13,8 +13,8 @@ from qstream.events.batch import CASCADE, TRACK, UNLABELLED
 Rows = NDArray[np.float32]
 LOG_SENSORS, CDF, BASELINE_COLUMNS = 0, slice(1, BINS), BINS
 
-REFIT_EVERY = 512  # labelled events
-KEPT, FEWEST = 1024, 32  # of each class: in the window, and before the first fit
+REFIT_EVERY, LATER_EVERY = 512, 2048  # The first holds until `LATER_EVERY` labelled events have passed.
+KEPT, FEWEST = 1024, 32  # The window holds `KEPT` events of each class, and the first fit needs `FEWEST` of each.
 _CDF_STEPS = 255
 
 
@@ -50,9 +50,10 @@ class Baselines:
         }
 
     def process(self, rows: Rows, labels: NDArray[np.int8]) -> Floats:
-        """`baseline_margins`. The cuts change after every `REFIT_EVERY`-th labelled event, wherever batches end."""
+        """`baseline_margins`. The cuts change after fixed numbers of labelled events, wherever batches end."""
         labelled, margins, start = labels != UNLABELLED, np.empty((len(rows), 2)), 0
-        due = self._learn & labelled & ((self.arrays["seen"].sum() + np.cumsum(labelled)) % REFIT_EVERY == 0)
+        seen = self.arrays["seen"].sum() + np.cumsum(labelled)
+        due = self._learn & labelled & (seen % np.where(seen < LATER_EVERY, REFIT_EVERY, LATER_EVERY) == 0)
         for stop in sorted({*(np.flatnonzero(due) + 1), len(rows)} - {0}):
             margins[start:stop] = baseline_margins(self.arrays, rows[start:stop])
             if self._learn:
