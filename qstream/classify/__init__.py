@@ -1,6 +1,6 @@
 """Track or cascade: cleaning, fits and a neural network, with the paper's KS test and a sensor count beside it.
 
-Importing this package loads no kernel. Only `describe`, which runs on the workers, needs them.
+Importing this package loads no kernel.
 """
 
 from qstream.classify.base import Classifier

@@ -102,6 +102,8 @@ def test_what_cannot_be_trained_on_is_refused(tmp_path, paper_events, capsys):
     out = str(tmp_path / "m.npz")
     for arguments, cause in (
         ([tracks, "--out", out], "40 tracks, 0 cascades"),
+        ([tracks, "--out", out, "--select", "n_sensors > 99"], "0 tracks, 0 cascades and 40 events"),
+        (["--out", out, "--select", "n_sensors > 9"], "--select chooses among the events of files"),
         ([tracks, "--out", tracks], "is no model file"),
         ([tracks, "--out", out, "--pmts", "31"], "--pmts is for the simulator"),
         (["--out", str(tmp_path / "none/m.npz")], "cannot write in"),

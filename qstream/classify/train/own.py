@@ -112,7 +112,7 @@ def _read(batches: Iterable[EventBatch], shipped: Model) -> tuple[Dataset, int]:
         raise InputError(
             f"training needs at least {FEWEST} events of each class, and found {counts[TRACK]:,} tracks, "
             f"{counts[CASCADE]:,} cascades and {skipped:,} events that are unlabelled, empty, filtered or rejected. "
-            "Give more labelled events, name the column of labels with --columns label=NAME, "
+            "Give more labelled events, name the column of labels with --column label=NAME, "
             "or leave the files out and train on the simulator with --geometry"
         )
     return Dataset.concat(parts), skipped

@@ -44,7 +44,14 @@ def register(command: AddCommand) -> None:
     text = "make a starting model from labelled files, or without files from the simulator"
     parser = command(train, text, "[PATH...] --out FILE [flags]", {"events", "seed", *SECTIONS["input"]})
     parser.add_argument("paths", nargs="*", metavar="PATH", help=PATHS["help"])
-    parser.add_argument("--out", dest="target", type=Path, required=True, metavar="FILE", help="for --model")
+    parser.add_argument(
+        "--out",
+        dest="target",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the model file to write, which --model takes",
+    )
     section = parser.add_argument_group("simulator")
     for name, (kind, metavar, explanation) in _FOR_THE_SIMULATOR.items():
         section.add_argument(_flag(name), type=kind, metavar=metavar, help=explanation)
@@ -52,6 +59,7 @@ def register(command: AddCommand) -> None:
 
 def train(arguments: Namespace, console: Console) -> Exit:
     settings, target = Settings.of(gather_settings(arguments)), arguments.target
+    settings.check_together()
     _check_target(target)
     from qstream.classify.train.own import train_on
     from qstream.feeds.opening import open_archive
@@ -62,6 +70,11 @@ def train(arguments: Namespace, console: Console) -> Exit:
             raise InputError(f"{_flag(given[0])} is for the simulator, which is not used with files: leave it out")
         with closing(open_archive(arguments.paths, settings)[0]) as feed:
             training, unreadable = train_on(_read(feed, settings), settings.seed), feed.unreadable
+    elif settings.select or settings.keep:
+        flag = "--select" if settings.select else "--keep"
+        raise InputError(
+            f"{flag} chooses among the events of files: leave it out, or train on a file of `qstream simulate`"
+        )
     else:
         training = train_on(_simulated(arguments, settings), settings.seed)
     with writing_to(target.parent):
@@ -103,13 +116,12 @@ def _check_target(target: Path) -> None:
 
 
 def _read(feed: "Feed", settings: Settings) -> Iterator["EventBatch"]:
-    from qstream.events.selection import select
-    from qstream.events.sensors import checked_sensors
+    from qstream.events.selection import Cuts
 
-    left = settings.events
+    left, cuts = settings.events, Cuts(settings.selection, settings.select)
     for chunk in filter(None, feed.read(None)):
         events = chunk.events if left is None else chunk.events.slice(0, left)
-        yield select(checked_sensors(events), settings.selection)
+        yield cuts.apply(events)
         if left is not None and not (left := left - len(events)):
             return
 
