@@ -29,7 +29,7 @@ ONE_CLASS = (
     "graphnet/22980001_photons.parquet",
     "graphnet/icecube_merged",
 )
-HEADER = "| events | frozen AUC | rolling AUC | KS test's AUC | sensor count's AUC | balanced accuracy (%) | calibration error |"
+HEADER = "| events | frozen AUC | rolling AUC | KS test | sensor count | balanced accuracy (%) | calibration error |"
 
 
 def decoded(batch, geometry=None):

@@ -60,6 +60,8 @@ def register(command: AddCommand) -> None:
 def train(arguments: Namespace, console: Console) -> Exit:
     settings, target = Settings.of(gather_settings(arguments)), arguments.target
     settings.check_together()
+    if settings.keep and not settings.select:
+        raise InputError("--keep has no effect on training, unless --select uses its values: leave it out")
     _check_target(target)
     from qstream.classify.train.own import train_on
     from qstream.feeds.opening import open_archive
@@ -70,11 +72,8 @@ def train(arguments: Namespace, console: Console) -> Exit:
             raise InputError(f"{_flag(given[0])} is for the simulator, which is not used with files: leave it out")
         with closing(open_archive(arguments.paths, settings)[0]) as feed:
             training, unreadable = train_on(_read(feed, settings), settings.seed), feed.unreadable
-    elif settings.select or settings.keep:
-        flag = "--select" if settings.select else "--keep"
-        raise InputError(
-            f"{flag} chooses among the events of files: leave it out, or train on a file of `qstream simulate`"
-        )
+    elif settings.select:
+        raise InputError("--select chooses among the events of files: leave it out, or name files to train on")
     else:
         training = train_on(_simulated(arguments, settings), settings.seed)
     with writing_to(target.parent):
