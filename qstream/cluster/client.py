@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from time import monotonic
 from typing import Any
@@ -101,6 +101,22 @@ class Cluster(DaskTasks):
                     "Start workers, or wait longer for them with --worker-timeout"
                 )
             await asyncio.sleep(_WATCH_START_S if self.starting and self.workers < self._wanted else _WATCH_EVERY_S)
+
+    def from_thread(self, name: str) -> Callable[..., Any] | None:
+        """A blocking `compute` for tasks of this `name`, before the stream begins. None if no worker is in sight."""
+
+        async def watched(*call: Any) -> Any:
+            both = [asyncio.create_task(work) for work in (self.compute(name, *call), self.watch())]
+            try:
+                done, _ = await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
+                return done.pop().result()
+            finally:
+                for task in both:
+                    task.cancel()
+
+        if not (self.starting or self.workers):
+            return None
+        return lambda *call: asyncio.run_coroutine_threadsafe(watched(*call), self._client.loop.asyncio_loop).result()
 
     async def close(self) -> None:
         """Disconnect, and end any local workers. It returns within seconds, also from a lost scheduler."""

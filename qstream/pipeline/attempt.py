@@ -99,7 +99,7 @@ class Attempt(AsyncExitStack):
         elif folder.in_use() and (description["files"] or not description["layout"]["sensors"]):
             layout = kept_layout(folder.path, description["layout"])
         else:  # The run is new, or a repair has found its geometry.parquet lost.
-            layout = layout or choose_layout(self._settings, geometry, self._feed)
+            layout = layout or choose_layout(self._settings, geometry, self._feed, self._cluster.from_thread("search"))
             facts["layout"] = partial(self._keep_layout, layout)
         folder.begin(call.settings, call.inputs, **facts)
         return layout

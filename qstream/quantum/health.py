@@ -1,5 +1,6 @@
 """Judge patches by what they measure, never by what was prepared."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -113,10 +114,9 @@ class PatchHealth:
             evidence[self.retired] = 0
         self.retired[:] = False
 
-    def measured(self, number: int) -> float | None:
-        """The share of right shots on the patch with this number, or None before there is any evidence."""
-        quality = self._quality()[number]
-        return None if np.isnan(quality) else min(float(self.expected[number] * quality), 1.0)
+    def measured(self) -> list[float | None]:
+        """The share of right shots on each patch, or None before there is any evidence."""
+        return [None if math.isnan(share) else min(share, 1.0) for share in (self.expected * self._quality()).tolist()]
 
     def _quality(self, luck: float = 0.0) -> NDArray[np.float64]:
         """Right shots against the calibration, with `luck` standard deviations more; NaN without evidence.

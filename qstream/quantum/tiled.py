@@ -85,7 +85,9 @@ class TiledBackend(Backend):
 
     def job_limit(self, shots: int) -> int:
         """The most entries, with so many `shots` each, that the machine is documented to take in one job."""
-        return self.device.job_entries(shots, self.health.retired)
+        if (key := (self.device, shots, self.health.retired.tobytes())) != self._last_limit[0]:  # It is asked often.
+            self._last_limit = key, self.device.job_entries(shots, self.health.retired)
+        return self._last_limit[1]
 
     def shrink(self, entries: int) -> None:
         """As `Hardware.shrink`."""
@@ -102,12 +104,13 @@ class TiledBackend(Backend):
         return self.tariff.seconds(count_rows(job), job.shots)
 
     def chip(self) -> snapshot.Chip:
+        measured = self.health.measured()
         patches = [
             snapshot.Patch(
                 qubits=list(patch.qubits),
                 edges=[list(edge) for edge in patch.edges],
                 expected=float(self.health.expected[number]),
-                measured=self.health.measured(number),
+                measured=measured[number],
                 retired=bool(self.health.retired[number]),
                 shots=int(self.health.tally[number, 0]),
                 right=int(self.health.tally[number, 1]),
@@ -123,4 +126,5 @@ class TiledBackend(Backend):
         self.device, self.tariff = device, Tariff(JOB_OVERHEAD_S, 0.0, device.shot_seconds)
         self.faults = [device.faults(patch) for patch in device.patches]
         self.health = PatchHealth(device.patches, self.faults)
+        self._last_limit: tuple[object, int] = None, 0
         self.shots = self._chosen_shots or device.vote_shots

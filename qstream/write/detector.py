@@ -1,8 +1,9 @@
 """The sensors that sender and reader both know: the user's geometry, or those that a replay finds."""
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,32 +19,40 @@ from qstream.events.geometry import Geometry
 from qstream.events.rows import id_array, number_array
 from qstream.events.selection import Cuts
 from qstream.feeds.base import Feed
+from qstream.formats.pieces import Piece, Unseen
 from qstream.payload import Layout, PulseLayout, SensorList, find_sensors, open_layout
-from qstream.payload.search import find_named_sensors
+from qstream.payload.search import MOST_EVENTS, MOST_HITS, find_named_sensors
 from qstream.payload.sensor_list import COLUMNS, id_codes, ids_of
 from qstream.settings import Settings
 
+_FEW_HITS = 200_000  # The client searches so many sooner than a worker that is still starting.
 _FILE = "geometry.parquet"
 
 
-def choose_layout(settings: Settings, geometry: Geometry | None, feed: Feed) -> Layout:
+def choose_layout(
+    settings: Settings, geometry: Geometry | None, feed: Feed, on_worker: Callable[..., Layout] | None = None
+) -> Layout:
     """The way in which a new run or archive turns events into bits.
 
     Args:
         settings: Checked.
         geometry: The sensors that the user has named, if any.
         feed: Open. Unless it is live, its start is read once to find its sensors, and to check what `--select` needs.
+        on_worker: Calls a function with its arguments on a worker. It gets a long search, which gives the same layout.
     """
     layout, cuts = open_layout(settings.payload, geometry), Cuts(settings.selection, settings.select)
     if feed.live:
         return layout
     if settings.select and settings.keep:
-        check_columns(settings.select, _first_events(feed, settings))
-    if isinstance(layout, PulseLayout):
-        return PulseLayout(layout.geometry, find_named_sensors(_first_events(feed, settings), cuts, layout.geometry))
-    if geometry is None and settings.payload == "compact":
-        return open_layout("compact", None, found=find_sensors(_first_events(feed, settings), cuts))
-    return layout
+        check_columns(settings.select, _batches(_first_parts(feed, settings)))
+    if not (isinstance(layout, PulseLayout) or (geometry is None and settings.payload == "compact")):
+        return layout
+    parts = _first_parts(feed, settings)
+    first, more = _unread_start(parts)
+    if on_worker and all(isinstance(part, Piece) for part in first) and sum(part.hits for part in first) > _FEW_HITS:
+        with suppress(Unseen):
+            return on_worker(_with_found_sensors, layout, cuts, first + [None] * more)
+    return _with_found_sensors(layout, cuts, chain(first, parts))
 
 
 def keep_layout(folder: Path, layout: Layout) -> dict[str, Any]:
@@ -116,11 +125,37 @@ def _reading(folder: Path) -> Iterator[pa.Table]:
         ) from error
 
 
-def _first_events(feed: Feed, settings: Settings) -> Iterator[EventBatch]:
+def _with_found_sensors(layout: Layout, cuts: Cuts, parts: Iterable[Any]) -> Layout:
+    if isinstance(layout, PulseLayout):
+        return PulseLayout(layout.geometry, find_named_sensors(_batches(parts), cuts, layout.geometry))
+    return open_layout("compact", None, found=find_sensors(_batches(parts), cuts))
+
+
+def _first_parts(feed: Feed, settings: Settings) -> Iterator[Any]:
+    """Each is an `EventBatch` or a `Piece`."""
     most = settings.events or 2**62
-    for chunk in filter(None, feed.read(None)):
-        events = chunk.events.slice(0, most)
-        yield events if isinstance(events, EventBatch) else events.read()[0]
-        most -= len(events)
+    for chunk in filter(None, feed.pieces(None)):
+        yield (part := chunk.events.slice(0, most))
+        most -= len(part)
         if most <= 0:
             return
+
+
+def _unread_start(parts: Iterator[Any]) -> tuple[list[Any], bool]:
+    """The `parts` that a search may need, or those up to the first that has been read; and whether more may follow."""
+    first, events, hits = [], 0, 0
+    for part in parts:
+        first.append(part)
+        if not isinstance(part, Piece):
+            return first, True
+        events, hits = events + len(part), hits + part.hits
+        if events >= MOST_EVENTS or hits >= MOST_HITS:
+            return first, True
+    return first, False
+
+
+def _batches(parts: Iterable[Any]) -> Iterator[EventBatch]:
+    for part in parts:
+        if part is None:
+            raise Unseen("the search needs more of the input than this worker was given")
+        yield from (events for events, _ in part.batches()) if isinstance(part, Piece) else [part]
