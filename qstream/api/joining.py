@@ -19,7 +19,8 @@ def merge(*runs: RunName | Iterable[RunName], out: str | os.PathLike[str]) -> di
     The shards of one input are put in its order, and a warning names any that are missing. Runs with different
     settings are refused, and so is an event that is in two of the runs.
 
-    >>> qstream.merge(["shard1", "shard2"], out="whole")
+    >>> shards = [qstream.replay("events.parquet", shard=f"{k}/2", out=f"shard{k}") for k in (1, 2)]
+    >>> summary = qstream.merge(shards, out="merged")
 
     Args:
         runs: Their folders, or the summaries that `run` or `replay` has returned. A list or a glob does too.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qstream.api.warning import warner
-from qstream.errors import InputError
+from qstream.errors import InputError, QstreamError
 from qstream.legacy.folders import LIMITS
 from qstream.storage import checks
 from qstream.storage.damage import Damaged, usual_advice
@@ -112,7 +112,15 @@ def _checked(folder: Path) -> Verification:
         faults += [*checks.faults(stored, journal), *checks.faults_in_copies(stored, journal)]
         if faults:
             return _refused(folder, faults)
-        finished = journal is not None and "summary" in (journal.checkpoint() or {})
+        checkpoint = (journal.checkpoint() if journal else None) or {}
+    finished, cursor = "summary" in checkpoint, checkpoint.get("cursor") or {}
+    if stored.description["inputs"].get("feed") == "folder" and "ledger" not in cursor:
+        from qstream.feeds.watch_log import stored_readings
+
+        try:
+            stored_readings(folder / "feed", cursor.get("entries", 0))
+        except QstreamError as error:
+            return Verification([f"{error}."])
     tables = {name: stored.table(name) for name in stored.table_names()}
     sizes = ", ".join(f"{counted(table.rows, 'row')} of {name}" for name, table in tables.items()) or "no rows"
     parts = counted(sum(table.count for table in tables.values()), "part")

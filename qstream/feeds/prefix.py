@@ -7,8 +7,8 @@ import numpy as np
 
 from qstream.events.batch import HIT_FIELDS, ID_FIELDS, EventBatch
 
-FORMAT_1_FIELDS = ("event_id", "label", "status", "sizes", *HIT_FIELDS)
-ALL_FIELDS = (*FORMAT_1_FIELDS, "earliest", "source_id")
+BASIC_FIELDS = ("event_id", "label", "status", "sizes", *HIT_FIELDS)
+ALL_FIELDS = (*BASIC_FIELDS, "earliest", "source_id")
 
 
 class Prefix:
@@ -18,7 +18,7 @@ class Prefix:
         fields: The attributes of a batch that count.
     """
 
-    def __init__(self, fields: tuple[str, ...] = FORMAT_1_FIELDS) -> None:
+    def __init__(self, fields: tuple[str, ...] = BASIC_FIELDS) -> None:
         self.events = 0
         self._hashes: dict[str, Any] = {name: hashlib.sha256() for name in fields}
 

@@ -14,12 +14,11 @@ import pyarrow as pa
 from qstream.errors import InputError
 from qstream.events import limits
 from qstream.events.batch import ID_FIELDS, EventBatch
-from qstream.events.sensors import checked_sensors
 from qstream.feeds.base import NO_SHARDS, Chunk, Cursor, Feed
 from qstream.feeds.objects.items import ItemReader
 from qstream.feeds.objects.seams import Item, Seams
 from qstream.feeds.objects.tables import as_arrow, as_feed, is_table
-from qstream.feeds.prefix import ALL_FIELDS, FORMAT_1_FIELDS, Prefix
+from qstream.feeds.prefix import ALL_FIELDS, Prefix
 from qstream.feeds.pump import Pump
 from qstream.formats import (
     BLOCK_BYTES,
@@ -33,6 +32,7 @@ from qstream.formats import (
     shown,
     table_events,
 )
+from qstream.legacy.streams import earlier_prefix
 
 _CURSOR_VERSION = 2  # its digest is of the hits as read. A cursor without a version has one of the merged sensors
 
@@ -63,14 +63,13 @@ class UnseekableFeed(Feed):
         return {"feed": self.name, "options": self._options.identity()}
 
     def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:
-        stored, prefix, merged = cursor["events"] if cursor else 0, self._no_events(), Prefix(FORMAT_1_FIELDS)
+        stored, prefix, earlier = cursor["events"] if cursor else 0, self._no_events(), earlier_prefix(cursor)
         for events in self._batches():
             if events and cursor and prefix.events < stored:
                 known = events.slice(0, stored - prefix.events)
                 prefix, events = prefix.extended(known), events.slice(len(known), len(events))
-                if "version" not in cursor:
-                    merged = merged.extended(checked_sensors(known))
-                self._matched = (prefix if "version" in cursor else merged).digest == cursor["digest"]
+                earlier = earlier and earlier.extended(known)
+                self._matched = (earlier or prefix).digest == cursor["digest"]
                 if prefix.events == stored and not self._matched:
                     raise self._another_input(f"does not begin with the {stored:,} events that the run has stored")
             if events:

@@ -2,18 +2,21 @@
 
 import json
 import os
+import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
-from qstream.atomic import writing_to
+from qstream.atomic import unshare, writing_to
 from qstream.errors import QstreamError
 from qstream.events.batch import EventBatch
 from qstream.feeds.base import Cursor
 from qstream.feeds.prefix import Prefix
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_FILE = "watched.jsonl"
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class WatchLog:
     """
 
     def __init__(self, folder: Path | None, cursor: Cursor | None) -> None:
-        self._path = folder and folder / "watched.jsonl"
+        self._path = folder and folder / _FILE
         self._readings: list[Reading] = []
         self.latest: dict[str, Reading] = {}
         self.given_up: set[tuple[str, str]] = set()
@@ -66,7 +69,8 @@ class WatchLog:
             self.add(ahead if ahead and at_its_end else current)
 
     def add(self, reading: Reading) -> None:
-        self._store(json.dumps({"format_version": FORMAT_VERSION, **asdict(reading)}).encode() + b"\n")
+        fields = {"format_version": FORMAT_VERSION, **asdict(reading)}
+        self._store(json.dumps(fields | {"checksum": _checksum(fields)}).encode() + b"\n")
         self._note(reading)
 
     def __len__(self) -> int:
@@ -96,15 +100,7 @@ class WatchLog:
                 self.add(Reading(**fields))
             return None
         count = cursor["entries"]
-        try:
-            lines = self._path.read_bytes().split(b"\n")[:-1] if count or self._path.exists() else []
-            readings = [_parsed(line) for line in lines[:count]]
-            if len(readings) < count:
-                raise ValueError("it is cut short")
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            raise QstreamError(
-                f"{self._path} cannot be read ({error}), so the run cannot resume. Restore it from a copy"
-            ) from error
+        lines, readings = stored_readings(self._path.parent, count)
         with suppress(ValueError, TypeError, KeyError):  # A kill may have torn the later lines.
             readings.extend(map(_parsed, lines[count:]))
         for reading in readings[:count]:
@@ -118,6 +114,7 @@ class WatchLog:
             return
         with writing_to(self._path.parent):
             self._path.parent.mkdir(parents=True, exist_ok=True)
+            unshare(self._path)
             with self._path.open("ab") as file:
                 if keep is not None:
                     file.truncate(keep)
@@ -126,8 +123,31 @@ class WatchLog:
                 os.fsync(file.fileno())
 
 
+def stored_readings(folder: Path, count: int) -> tuple[list[bytes], list[Reading]]:
+    """All lines of the log in a `folder`, and its first `count` readings. Raises `QstreamError` if one is damaged."""
+    path = folder / _FILE
+    try:
+        lines = path.read_bytes().split(b"\n")[:-1] if count or path.exists() else []
+        if len(lines) < count:
+            raise ValueError("it is cut short")
+        return lines, [_parsed(line) for line in lines[:count]]
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        raise QstreamError(
+            f"{path} cannot be read ({error}), so the run cannot resume. Restore it from a copy. "
+            "Or move the files that were read out of the watched folder, and start a run with another --out"
+        ) from error
+
+
 def _parsed(line: bytes) -> Reading:
     fields = json.loads(line)
-    if fields.pop("format_version") > FORMAT_VERSION:
+    if fields["format_version"] > FORMAT_VERSION:
         raise ValueError("a newer qstream wrote it")
+    checksum = fields.pop("checksum", None)
+    if checksum != _checksum(fields) and (checksum is not None or fields["format_version"] == FORMAT_VERSION):
+        raise ValueError("a line does not match its checksum")
+    del fields["format_version"]
     return Reading(**fields)
+
+
+def _checksum(fields: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(fields).encode())

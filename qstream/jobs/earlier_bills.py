@@ -3,12 +3,13 @@
 import json
 import math
 from collections import deque
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 
 from qstream.errors import InputError
 from qstream.jobs.accounts import bill_of
 from qstream.jobs.tariff import REMEMBERED_BILLS, Bill
+from qstream.legacy.bills import with_sizes
 from qstream.quantum.backend import Backend
 from qstream.settings import Settings
 from qstream.storage.files import JOBS
@@ -27,7 +28,7 @@ def read_bills(run: Path, backend: Backend) -> list[Bill]:
 
     Args:
         run: Its folder, or the `jobs.json` in that.
-        backend: Format 1 did not record a job's rows, so they are worked out as if it had run on this.
+        backend: The one to be priced. A job whose size was not recorded is taken to have run on it.
 
     Returns:
         At least one, oldest first.
@@ -41,15 +42,7 @@ def read_bills(run: Path, backend: Backend) -> list[Bill]:
         known = {field.name for field in fields(JobRecord)}
         listed = json.loads(path.read_text(encoding="utf-8-sig"))["jobs"]
         records = [JobRecord(**{key: item[key] for key in known & item.keys()}) for item in listed]
-        done = [record for record in records if record.state == "done"]
-        if done and not any(record.rows for record in done):
-            shots = round(json.loads(path.with_name("summary.json").read_text())["shots"] / sum(r.states for r in done))
-            shots, width, shot_s = shots or backend.shots, backend.entries_per_row(), backend.tariff.shot_s
-            records = [
-                replace(job, rows=math.ceil(job.states / width), shots=shots, modelled_shot_seconds=shot_s)
-                for job in done
-            ]
-        bills = deque(filter(None, map(bill_of, records)), REMEMBERED_BILLS)
+        bills = deque(filter(None, map(bill_of, with_sizes(records, path.parent, backend))), REMEMBERED_BILLS)
         if not all(
             0 < amount < math.inf for bill in bills for amount in (bill.rows, bill.shots, bill.shot_s, bill.seconds)
         ):

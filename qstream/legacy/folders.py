@@ -31,6 +31,11 @@ def is_description(folder: Path, description: dict[str, Any]) -> bool:
     return {"inputs", "versions"} <= description.keys() and not claimed_format(folder / MANIFEST)
 
 
+def usual_readout(version: int) -> str | None:
+    """The readout with which a run of this format `version` goes on, if its call names none and it is not today's."""
+    return ASSUMED_SETTINGS["readout"] if version == 1 else None
+
+
 def never_began(folder: Path) -> bool:
     """Whether a kill came after the settings.json of this `folder` was written, and before its journal was."""
     path = folder / JOURNAL

@@ -14,6 +14,7 @@ from qstream.classify import Classifier
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.feeds.streams import UnseekableFeed
+from qstream.legacy.folders import usual_readout
 from qstream.legacy.inputs import earlier_inputs
 from qstream.quantum.backends import calibration_file
 from qstream.quantum.calibration import Calibration
@@ -57,8 +58,8 @@ class Call:
         return own
 
     def in_folder(self, folder: RunFolder, settings: Settings) -> "Call":
-        """With its readout named: format 1 knew only voting, and goes on with it."""
-        readout = settings.readout or ("vote" if folder.version == 1 else settings.usual_readout)
+        """With the readout named that it will use in this `folder`."""
+        readout = settings.readout or usual_readout(folder.version) or settings.usual_readout
         return replace(self, settings=self.settings | {"readout": readout})
 
     def _folder_for(self, inputs: dict[str, Any]) -> Path:

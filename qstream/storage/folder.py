@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from qstream.atomic import unshare, writing_to
+from qstream.atomic import writing_to
 from qstream.errors import InputError, QstreamError
 from qstream.legacy import folders as earlier
 from qstream.settings import flag_of
@@ -166,8 +166,6 @@ class RunFolder:
                 description["files"] = {path.name: files.file_digest(path) for path in self.path.glob(files.GEOMETRY)}
             files.write_checked(self.path / files.DESCRIPTION, description)
             self._stored = StoredFolder(self.path)
-            for path in (self.path / "feed").glob("*"):  # A feed appends to these.
-                unshare(path)
 
     def export_jobs(self) -> None:
         """Bring jobs.json, which shows the journal's hardware jobs to people, up to date."""
