@@ -136,6 +136,12 @@ class EarlierJournal(journal.Journal):
     def classifier_state(self) -> bytes | None:
         return super().classifier_state() or self.query("SELECT classifier FROM run")[0][0]
 
+    def _packed(self, state: bytes) -> bytes:
+        return zlib.compress(state, 1)
+
+    def _unpacked(self, packed: bytes) -> bytes:
+        return zlib.decompress(packed)
+
     def _check(self) -> None:
         present = {name for (name,) in self.query("SELECT name FROM sqlite_master")}
         for name in {"classifier", "published", "job_details"} - present:

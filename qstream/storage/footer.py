@@ -5,15 +5,16 @@ depend on where a row group lies, so this module finds them. The footer is writt
 the field numbers are those of parquet.thrift.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 MAGIC = b"PAR1"
-_TRUE, _FALSE, _BYTE, _DOUBLE, _BINARY, _LIST, _SET, _STRUCT = 1, 2, 3, 7, 8, 9, 10, 12
+_FALSE, _DOUBLE, _BINARY, _LIST, _SET, _STRUCT = 2, 7, 8, 9, 10, 12
 _INTEGERS = (4, 5, 6)
 _SCHEMA, _ROW_GROUPS = 2, 4  # fields of FileMetaData
 # The fields of a RowGroup that hold offsets: its own, and those of each column's data, index and dictionary pages.
-_OFFSETS = {(5,), (1, 2), (1, 3, 9), (1, 3, 10), (1, 3, 11)}
+_OFFSETS = {5: True, 1: {2: True, 3: {9: True, 10: True, 11: True}}}
 
 
 @dataclass(frozen=True)
@@ -55,69 +56,65 @@ def footer_start(end: bytes, size: int) -> int:
 def split_footer(content: bytes) -> tuple[FooterFrame, list[tuple[int, GroupListing]]]:
     """The frame of a Parquet file's footer, and the position and the listing of each of its row groups."""
     text = content[footer_start(content[-8:], len(content)) : -8]
-    reader, groups, opening, closing = _Reader(text), [], b"", b""
-    for number, kind in reader.fields():
-        if number == _ROW_GROUPS:
-            groups = [reader.group() for _ in range(reader.list_header()[0])]
-            closing = text[reader.place :]
-            break
-        reader.skip(kind, ())
+    place, number, opening = 0, 0, b""
+    while (number := number + (text[place] >> 4)) != _ROW_GROUPS:
+        place = _skip(text, place + 1, text[place] & 15, {}, [])
         if number == _SCHEMA:
-            opening = text[: reader.place]
-    return FooterFrame(opening, closing), groups
+            opening = text[:place]
+    count, _, place = _list_header(text, place + 1)
+    groups = []
+    for _ in range(count):
+        found: list[tuple[int, int, int]] = []
+        begin, place = place, _skip(text, place, _STRUCT, _OFFSETS, found)
+        edges = [begin, *(edge for first, end, _ in found for edge in (first, end)), place]
+        pieces = tuple(text[first:end] for first, end in zip(edges[::2], edges[1::2]))
+        start = min((offset for *_, offset in found), default=0)
+        groups.append((start, GroupListing(pieces, tuple(offset - start for *_, offset in found))))
+    return FooterFrame(opening, text[place:]), groups
 
 
-class _Reader:
-    def __init__(self, text: bytes) -> None:
-        self._text, self.place = text, 0
-        self._found: list[tuple[int, int, int]] = []  # where each offset begins and ends, and its value
-
-    def group(self) -> tuple[int, GroupListing]:
-        edges, self._found = [self.place], []
-        self.skip(_STRUCT, ())
-        edges += [edge for begin, end, _ in self._found for edge in (begin, end)] + [self.place]
-        pieces = tuple(self._text[begin:end] for begin, end in zip(edges[::2], edges[1::2]))
-        start = min((offset for *_, offset in self._found), default=0)
-        return start, GroupListing(pieces, tuple(offset - start for *_, offset in self._found))
-
-    def fields(self) -> Iterator[tuple[int, int]]:
+def _skip(text: bytes, place: int, kind: int, wanted: Any, found: list[tuple[int, int, int]]) -> int:
+    """The end of the value of this `kind` at `place`. Each `wanted` offset's start, end and value go to `found`."""
+    if kind == _STRUCT:
         number = 0
-        while header := self._byte():
-            number = number + (header >> 4) if header >> 4 else self._number() // 2
-            yield number, header & 15
+        while header := text[place]:
+            place, number, inner = place + 1, number + (header >> 4), header & 15
+            if header < 16:
+                doubled, place = _number(text, place)
+                number = doubled // 2
+            if inner in _INTEGERS and number not in wanted:  # Most fields are such, so they are passed over here.
+                while text[place] > 127:
+                    place += 1
+                place += 1
+            elif inner > _FALSE:  # A field's header holds its truth value.
+                place = _skip(text, place, inner, wanted.get(number, {}), found)
+        return place + 1
+    if kind in _INTEGERS:
+        value, end = _number(text, place)
+        if value and wanted is True:  # Zero means that the field is not used.
+            found.append((place, end, value // 2))
+        return end
+    if kind in (_LIST, _SET):
+        count, inner, place = _list_header(text, place)
+        for _ in range(count):
+            place = _skip(text, place, inner, wanted, found)
+        return place
+    if kind == _BINARY:
+        return sum(_number(text, place))
+    return place + (8 if kind == _DOUBLE else 1)
 
-    def list_header(self) -> tuple[int, int]:
-        header = self._byte()
-        return self._number() if header >> 4 == 15 else header >> 4, header & 15
 
-    def skip(self, kind: int, path: tuple[int, ...]) -> None:
-        if kind in _INTEGERS:
-            begin, value = self.place, self._number()
-            if value and path in _OFFSETS:  # zero means that the field is not used
-                self._found.append((begin, self.place, value // 2))
-        elif kind == _STRUCT:
-            for number, inner in self.fields():
-                if inner not in (_TRUE, _FALSE):  # a field's header holds its truth value
-                    self.skip(inner, (*path, number))
-        elif kind in (_LIST, _SET):
-            count, inner = self.list_header()
-            for _ in range(count):
-                self.skip(inner, path)
-        elif kind == _BINARY:
-            length = self._number()
-            self.place += length
-        else:
-            self.place += {_TRUE: 1, _FALSE: 1, _BYTE: 1, _DOUBLE: 8}[kind]
+def _list_header(text: bytes, place: int) -> tuple[int, int, int]:
+    """The length of the list at `place`, the kind of its items, and the place of the first."""
+    count, end = _number(text, place + 1) if text[place] >> 4 == 15 else (text[place] >> 4, place + 1)
+    return count, text[place] & 15, end
 
-    def _byte(self) -> int:
-        self.place += 1
-        return self._text[self.place - 1]
 
-    def _number(self) -> int:
-        value = shift = 0
-        while (byte := self._byte()) > 127:
-            value, shift = value | (byte & 127) << shift, shift + 7
-        return value | byte << shift
+def _number(text: bytes, place: int) -> tuple[int, int]:
+    value = shift = 0
+    while (byte := text[place]) > 127:
+        value, shift, place = value | (byte & 127) << shift, shift + 7, place + 1
+    return value | byte << shift, place + 1
 
 
 def _varint(value: int) -> bytes:

@@ -35,7 +35,8 @@ class GrowingFile:
 
     @property
     def column_bytes(self) -> dict[str, int]:
-        return {name: sum(group.column_bytes[name] for group in self.groups) for name in self.schema.names}
+        by_column = zip(*(group.column_bytes.values() for group in self.groups))
+        return dict.fromkeys(self.schema.names, 0) | dict(zip(self.schema.names, map(sum, by_column)))
 
     def wastes(self, share: float, least_bytes: int = 0) -> bool:
         """Whether the bytes that no longer count are more than this `share` of the groups, and than `least_bytes`."""

@@ -15,6 +15,8 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from qstream.atomic import unshare, write_whole, writing_to
 from qstream.storage.damage import Damaged, cause_of
 
@@ -82,13 +84,13 @@ class Journal:
     def classifier_state(self) -> bytes | None:
         """As of the last commit."""
         packed = self.query("SELECT state FROM classifier")
-        return zlib.decompress(packed[0][0]) if packed else None
+        return self._unpacked(packed[0][0]) if packed else None
 
     def commit(self, checkpoint: dict[str, Any], classifier: bytes | None, stored_events: int) -> None:
         """Record how far the run is stored, and drop what was kept for recovering up to there."""
         with self.transaction() as db:
             if classifier is not None:
-                db.execute("INSERT OR REPLACE INTO classifier VALUES (0, ?)", [zlib.compress(classifier, 1)])
+                db.execute("INSERT OR REPLACE INTO classifier VALUES (0, ?)", [self._packed(classifier)])
             db.execute("UPDATE run SET checkpoint = ?", [json.dumps(checkpoint)])
             db.execute("DELETE FROM groups WHERE number < ?", [stored_events])
             db.execute("DELETE FROM plans WHERE last_group < ?", [stored_events])
@@ -133,6 +135,13 @@ class Journal:
             self._db.close()
             if self._scratch:
                 self._scratch.cleanup()
+
+    def _packed(self, state: bytes) -> bytes:
+        """Every commit writes a classifier's state, so the codec is chosen for its speed."""
+        return len(state).to_bytes(8) + bytes(pa.compress(state, "lz4", asbytes=True))
+
+    def _unpacked(self, packed: bytes) -> bytes:
+        return bytes(pa.decompress(packed[8:], int.from_bytes(packed[:8]), "lz4", asbytes=True))
 
     def _check(self) -> None:
         if self.query("SELECT value FROM checksum") != [(_checksum_of(self._db),)]:

@@ -119,7 +119,8 @@ class Parts:
         if not (self._draft_bytes and path.exists() and path.stat().st_nlink == 1):
             path.unlink(missing_ok=True)
             self._draft_bytes = 0
-        write_lasting(path, tail.content[self._draft_bytes :], append=True)
+        with memoryview(tail.content) as content, content[self._draft_bytes :] as rest:
+            write_lasting(path, rest, append=True)
         self._changed, self._drafted = False, True
 
     def publish(self) -> None:

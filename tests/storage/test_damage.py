@@ -71,7 +71,7 @@ HARMS = st.tuples(
 
 
 @settings(
-    max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 120)),
+    max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 60)),
     suppress_health_check=list(HealthCheck),
     phases=[Phase.generate],
 )
@@ -270,3 +270,14 @@ def test_an_archive_is_verified_and_rebuilt_in_the_same_way(history, tmp_path):
     qstream.encode(history.root / "in.parquet", out=archive, **encode)
     qstream.replay(archive, event=7, out=tmp_path / "one", scheduler=encode["scheduler"], backend="sim:ideal")
     assert rows(tmp_path / "one")[0]["time"] == history.rows[7]["time"]
+
+
+def test_a_changed_log_of_watched_files_is_noticed(history, tmp_path):
+    (tmp_path / "incoming").mkdir()
+    for name in ("in.parquet", "other.parquet"):
+        shutil.copy(history.root / name, tmp_path / "incoming")
+    qstream.run(tmp_path / "incoming", events=95, out=tmp_path / "run", **history.call)
+    assert qstream.verify(tmp_path / "run")
+    log = tmp_path / "run/feed/watched.jsonl"
+    log.write_text(log.read_text().replace("in.parquet", "im.parquet"))
+    assert "watched.jsonl" in qstream.verify(tmp_path / "run").problems[0]

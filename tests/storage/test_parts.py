@@ -1,18 +1,24 @@
 import os
 import pickle
 import threading
+from contextlib import closing
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 
 from qstream.errors import InputError
+from qstream.notices import Notices
 from qstream.storage import parts as parts_module
+from qstream.storage import store as store_module
 from qstream.storage.drafts import drafted
+from qstream.storage.folder import RunFolder
 from qstream.storage.parts import Parts
 from qstream.storage.seals import Extent
 from qstream.storage.stored_table import StoredTable
+from qstream.storage.tables import EVENTS
 
 SCHEMA, OWNER = pa.schema({"n": pa.int64()}), "a run"
 
@@ -173,3 +179,33 @@ def test_a_wider_schema_loses_nothing(tmp_path, first, second, expected):
     assert table["kept"].to_pylist() == [expected[0]] * 210 + [expected[1], expected[0]]
     assert table["further"].to_pylist() == [None] * 210 + [True, None]
     assert all(pq.read_schema(path).equals(table.schema) for path in tmp_path.glob("part-*"))
+
+
+def test_the_size_as_parquet_of_a_live_run_is_the_one_that_it_ends_with(tmp_path, monkeypatch):
+    monkeypatch.setattr(parts_module, "_FULL_PART_ROWS", 10_000)
+    monkeypatch.setattr(store_module, "_PAUSE_PER_WEIGHING_S", 0)
+    chance = np.random.default_rng(3)
+    with closing(RunFolder(tmp_path)) as folder:
+        folder.begin({}, {})
+        store = store_module.Store(folder, 0, Notices(), [])
+        for _ in range(40):
+            events = [{name: chance.integers(99, size=150) / 3 for name in ("x", "time")} for _ in range(4)]
+            store.add_rows({"events": pa.Table.from_pylist(events, EVENTS)})
+        live, as_stored = store.totals["parquet_bits"], folder.checkpoint()["totals"]["parquet_bits"]
+        store.tidy()
+    (group,) = pq.read_metadata(tmp_path / "events/part-00000000.parquet").to_dict()["row_groups"]
+    sizes = [column["total_compressed_size"] for column in group["columns"] if "." in column["path_in_schema"]]
+    assert live == store.totals["parquet_bits"] == 8 * sum(sizes) < as_stored
+
+
+def test_a_dataset_that_is_used_again_keeps_working_while_large_commits_only_append(tmp_path, monkeypatch):
+    monkeypatch.setattr(parts_module, "_FULL_PART_ROWS", 10**6)
+    chance, parts = np.random.default_rng(4), Parts(tmp_path, SCHEMA, Extent(), OWNER)
+    append(parts, first := wide_rows(chance, 20_000))
+    dataset = ds.dataset(tmp_path)
+    assert dataset.to_table().equals(first)
+    for _ in range(3):
+        append(parts, wide_rows(chance, 20_000))
+    parts.pack()
+    append(parts, [])
+    assert dataset.to_table().slice(0, 20_000).equals(first)
