@@ -1,6 +1,7 @@
 """The runs that are to be joined, and the order of their events."""
 
 import json
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
@@ -20,7 +21,7 @@ from qstream.storage.reading import StoredFolder
 
 TABLES = ("events", "states")
 _ENDING_FEEDS = ("files", "archive", "merged", "record")  # A run of any other feed may be stopped at will.
-_SHOWN_SHARDS = 20
+_SHOWN_SHARDS, _MOST_SHARDS = 20, 1_000_000
 MERGE_AGAIN = "Run each with --shard, and merge again into a new --out"
 
 
@@ -139,8 +140,10 @@ def shared_settings(folders: Sequence[StoredFolder]) -> dict[str, Any]:
             f"{flag} is {one} in one and {two} in the other"
             for flag, one, two in differences(*map(decisive, (first, other)))
         ]
-        if not found and model(first) != model(other):
+        if not found and model(first) and model(other) and model(first) != model(other):
             found = ["their events were scored by different models"]
+        elif not found and first.version != other.version and None in (model(first), model(other)):
+            found = ["they were begun by different releases, whose models may differ"]
         if found:
             raise InputError(
                 f"{first.path} and {other.path} cannot be merged: {'; '.join(found)}. "
@@ -156,7 +159,8 @@ def missing_shards(stretches: Sequence[Stretch]) -> list[str]:
         by_input[stretch.input_key].append(stretch)
     sentences = []
     for shards in by_input.values():
-        held, count = {each.shard for each in shards}, max(each.shard[1] for each in shards)
+        held = {each.shard for each in shards}
+        count = min(math.lcm(*(n for _, n in held)), _MOST_SHARDS)  # Splits of different sizes may fit together.
         covered = {k * count // n - step for k, n in held if count % n == 0 for step in range(count // n)}
         if missing := [k for k in range(1, count + 1) if k not in covered]:
             name = shards[0].inputs.get("first") or shards[0].inputs.get("feed")

@@ -1,13 +1,14 @@
 """Writing the tables of a run or an archive. Rows are drafted, the journal says that they count, and then they show."""
 
 import base64
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
 
 from qstream.atomic import write_json, writing_to
+from qstream.errors import QstreamError
 from qstream.legacy.folders import UnsealedParts
 from qstream.snapshot import current_summary
 from qstream.storage.files import MANIFEST, SNAPSHOT, SUMMARY, digest_of, write_checked
@@ -37,6 +38,7 @@ class Commits:
         self.tables: dict[str, Parts] = {}
         self._summary = self._stored.summary() if self._stored.sealed else None
         self._snapshot: Any = None
+        self._failed = False
         with writing_to(folder.path):
             for name in dict.fromkeys([*schemas, *self._extents]):
                 self._open(name, schemas.get(name))
@@ -49,7 +51,7 @@ class Commits:
 
     def add(self, tables: Mapping[str, Rows]) -> Growth:
         """Take the rows of one commit, by the name of their table. Returns by how much each column grows on disk."""
-        with writing_to(self._folder.path):
+        with self._committing():
             return {name: (self.tables.get(name) or self._open(name, None)).add(rows) for name, rows in tables.items()}
 
     def pack(self) -> Growth:
@@ -107,6 +109,16 @@ class Commits:
             with suppress(OSError):
                 parts.close()
 
+    @contextmanager
+    def _committing(self) -> Iterator[None]:
+        """A commit that has failed leaves rows behind, which a later one must not record."""
+        if self._failed:
+            raise QstreamError(f"an earlier commit to {self._folder.path} has failed")
+        self._failed = True
+        with writing_to(self._folder.path):
+            yield
+        self._failed = False
+
     def _open(self, name: str, schema: pa.Schema | None) -> Parts:
         folder, extent = self._folder.path / name, self._extents.get(name, Extent())
         if self._stored.sealed:
@@ -122,7 +134,7 @@ class Commits:
         checkpoint = facts | {"parts": positions, "commit": self.checkpoint.get("commit", 0) + 1}
         note = note_of({"description": self._stored.description, "checkpoint": checkpoint, **extras})
         extents = {name: parts.extent for name, parts in self.tables.items()}
-        with writing_to(self._folder.path):
+        with self._committing():
             for parts in self.tables.values():
                 parts.write(note)
             self._folder.journal.commit(checkpoint, classifier_state, extents.get("events", Extent()).rows)

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from qstream.atomic import writing_to
+from qstream.atomic import is_local, writing_to
 from qstream.errors import InputError, QstreamError
 from qstream.storage.files import LOCK
 
@@ -15,55 +15,65 @@ class InUse(InputError):
 
 
 class Lock:
-    """Holds the `folder` until it is closed. Several processes may hold it at once if none of them is `writing`."""
+    """Holds the `folder` until it is closed. Several processes may hold it at once if none of them is `writing`.
+
+    It locks a file, since only that works between machines. It also locks the folder itself, since `cp -al` makes two
+    folders share the file.
+    """
 
     def __init__(self, folder: Path, writing: bool) -> None:
-        self._folder, self._file = folder, -1
+        self._folder, self._files = folder, list[int]()
+        self._how = (fcntl.LOCK_EX if writing else fcntl.LOCK_SH) | fcntl.LOCK_NB
         try:
+            with suppress(OSError):
+                if not self._take(self._open(folder, os.O_RDONLY)):
+                    raise self._in_use()
             if writing:
                 self._take_for_writing()
             else:
                 with suppress(OSError):  # A folder that was copied may have no lock file.
-                    self._file = os.open(folder / LOCK, os.O_RDONLY)
-                    self._take(fcntl.LOCK_SH)
+                    self._take_file(self._open(folder / LOCK, os.O_RDONLY))
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
-        if self._file >= 0:
-            os.close(self._file)
-        self._file = -1
+        while self._files:
+            os.close(self._files.pop())
 
     def _take_for_writing(self) -> None:
         with writing_to(self._folder):
-            self._file = os.open(self._folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+            file = self._open(self._folder / LOCK, os.O_RDWR | os.O_CREAT)
         try:
-            held = self._take(fcntl.LOCK_EX)
+            self._take_file(file)
         except OSError as error:
             raise QstreamError(
                 f"cannot lock {self._folder / LOCK}: {error.strerror}. Choose an --out on a file system that has "
                 "locks. Lustre needs the mount option flock, and NFS must not have nolock"
             ) from error
-        with writing_to(self._folder):
-            if held and os.fstat(self._file).st_nlink == 1:
-                os.pwrite(self._file, self._name(), 0)
-                return
-            (self._folder / LOCK).unlink()  # `cp -al` has shared it with another folder.
-        self.close()
-        self._take_for_writing()
+        if os.fstat(file).st_nlink > 1:
+            with writing_to(self._folder):
+                (self._folder / LOCK).unlink()
+            os.close(self._files.pop())
+            self._take_for_writing()
 
-    def _take(self, how: int) -> bool:
-        """Returns False if the holder is writing to another folder, which shares this one's lock file."""
+    def _take_file(self, file: int) -> None:
+        """If a shared file on a local disk is held while this folder is not, its holder is in the other folder."""
+        if not self._take(file) and not (os.fstat(file).st_nlink > 1 and is_local(self._folder)):
+            raise self._in_use()
+
+    def _take(self, file: int) -> bool:
         try:
-            fcntl.flock(self._file, how | fcntl.LOCK_NB)
+            fcntl.flock(file, self._how)
         except BlockingIOError:
-            if os.fstat(self._file).st_nlink > 1 and os.pread(self._file, 64, 0) not in (b"", self._name()):
-                return False
-            raise InUse(
-                f"{self._folder} is in use by another qstream process: let it end or stop it, or choose another --out"
-            ) from None
+            return False
         return True
 
-    def _name(self) -> bytes:
-        return b"%020d" % self._folder.stat().st_ino
+    def _open(self, path: Path, flags: int) -> int:
+        self._files.append(os.open(path, flags, 0o666))
+        return self._files[-1]
+
+    def _in_use(self) -> InUse:
+        return InUse(
+            f"{self._folder} is in use by another qstream process: let it end or stop it, or choose another --out"
+        )

@@ -121,7 +121,7 @@ def checked_seal(content: bytes) -> Seal:
 
 def seals_in(folder: Path) -> Iterator[tuple[Path, Seal]]:
     """Each part of a run or archive in this `folder` whose seal can be read."""
-    for path in folder.glob("*/part-*.parquet"):
+    for path in folder.glob("*/part-????????.parquet"):
         with suppress(OSError, ValueError), path.open("rb") as file:
             yield path, read_seal(file, path.stat().st_size)
 

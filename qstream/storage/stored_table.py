@@ -1,5 +1,6 @@
 """A table of a run or an archive, opened for reading. Every part is checked before any of its rows is given out."""
 
+import errno
 import os
 import re
 from bisect import bisect_right
@@ -175,10 +176,14 @@ def read_shown(path: Path, read: Callable[[BinaryIO, int], T]) -> T:
     """
     with reading_part(path):
         for _ in range(_OPEN_TRIES):
-            with path.open("rb") as file:
-                opened, shown = os.fstat(file.fileno()), path.stat()
-                if (opened.st_ino, opened.st_size) == (shown.st_ino, shown.st_size):
-                    return read(file, opened.st_size)
+            try:
+                with path.open("rb") as file:
+                    opened, shown = os.fstat(file.fileno()), path.stat()
+                    if (opened.st_ino, opened.st_size) == (shown.st_ino, shown.st_size):
+                        return read(file, opened.st_size)
+            except OSError as error:
+                if error.errno != errno.ESTALE:  # That is how NFS says that another machine has replaced the file.
+                    raise
         raise ValueError("it changes each time that it is opened")
 
 

@@ -9,10 +9,11 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 
-from qstream.errors import InputError
+from qstream.errors import InputError, QstreamError
 from qstream.notices import Notices
 from qstream.storage import parts as parts_module
 from qstream.storage import store as store_module
+from qstream.storage.commits import Commits
 from qstream.storage.drafts import drafted
 from qstream.storage.folder import RunFolder
 from qstream.storage.parts import Parts
@@ -209,3 +210,16 @@ def test_a_dataset_that_is_used_again_keeps_working_while_large_commits_only_app
     parts.pack()
     append(parts, [])
     assert dataset.to_table().slice(0, 20_000).equals(first)
+
+
+def test_rows_of_a_commit_that_failed_are_never_recorded_by_a_later_one(tmp_path, monkeypatch):
+    with closing(RunFolder(tmp_path)) as folder:
+        folder.begin({}, {})
+        commits = Commits(folder, {"numbers": SCHEMA})
+        commits.add({"numbers": numbers(0, 5)})
+        with monkeypatch.context() as patch, pytest.raises(QstreamError, match="cannot write"):
+            patch.setattr(os, "fsync", lambda _: os.close(-1))
+            commits.record({})
+        with pytest.raises(QstreamError, match="earlier commit"):
+            commits.record({})
+        assert folder.checkpoint() is None and not read(tmp_path / "numbers")
