@@ -111,3 +111,12 @@ def test_a_job_that_format_2_left_queued_is_collected(scheduler, tmp_path, monke
     for row, event in zip(rows(tmp_path / "run"), events, strict=True):
         assert_same_sensors(row, event)
     assert qstream.verify(tmp_path / "run").finished
+
+
+def test_an_archive_of_format_3_gives_its_events(scheduler, tmp_path):
+    with tarfile.open(Path(__file__).parent / "data" / "run-format-3.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    assert qstream.verify(tmp_path / "archive").finished and qstream.verify(tmp_path / "run").finished
+    qstream.replay(tmp_path / "archive", out=tmp_path / "measured", scheduler=scheduler)
+    for row, event in zip(rows(tmp_path / "measured"), json.loads((tmp_path / "events.json").read_text()), strict=True):
+        assert_same_sensors(row, event)
