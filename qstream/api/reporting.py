@@ -1,13 +1,12 @@
 """A finished or a running run as a page."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from qstream.api.joining import RunName, folders_named
 from qstream.errors import InputError
-
-RunName = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def report(
@@ -24,7 +23,7 @@ def report(
     'report.html'
 
     Args:
-        runs: A run folder or the summary that `run` or `replay` has returned, or a list of them.
+        runs: A run folder, a glob or the summary that `run` or `replay` has returned, or a list of them.
         out: The file to write. By default it is `report.html` in the run folder, or for several runs
             `comparison.html` in the working directory.
         by: Columns to plot the efficiency and the AUC against. The true energy and zenith need not be named.
@@ -38,12 +37,11 @@ def report(
     from qstream.dashboard.results.rows import Request
 
     def listed(given: Any) -> list[Any]:
-        several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+        several = isinstance(given, Iterable) and not isinstance(given, str)
         return list(given) if several else [] if given is None else [given]
 
     if weight is not None and not (isinstance(weight, str) and weight):
         raise InputError(f"--weight must be the name of a column, such as weight, and not {weight!r}")
-    paths = [Path(run["out"] if isinstance(run, Mapping) else run).expanduser() for run in listed(runs)]
     columns = [name.strip() for names in listed(by) for name in str(names).split(",")]
     request = Request(tuple(dict.fromkeys(columns)), weight, tuple(dict.fromkeys(map(str, listed(event)))))
-    return write_report(paths, None if out is None else Path(out).expanduser(), request)
+    return write_report(folders_named(runs), None if out is None else Path(out).expanduser(), request)

@@ -8,7 +8,7 @@ from typing import Any
 
 from qstream.api.options import EstimateOptions
 from qstream.cli.config import gather_settings
-from qstream.cli.console import Console, printable
+from qstream.cli.console import Console
 from qstream.cli.flags import PATHS, AddCommand, Exit
 from qstream.cli.summary import table
 from qstream.settings import Settings
@@ -38,7 +38,7 @@ def estimate(arguments: Namespace, console: Console) -> Exit:
 
     given = {name: value for name in ("price_per_minute", "bills") if (value := getattr(arguments, name)) is not None}
     figures = estimate_run(*open_input(arguments.paths, settings, named=named), settings, **given)
-    print(json.dumps(figures, indent=2) if arguments.json else printable(estimate_text(figures)))
+    print(json.dumps(figures, indent=2) if arguments.json else estimate_text(figures))
     for message in figures["unreadable"]:
         log.error("%s", message)
     return Exit.BAD_INPUT if figures["unreadable"] else Exit.DONE

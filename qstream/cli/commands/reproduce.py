@@ -5,10 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from qstream.cli.config import gather_settings
-from qstream.cli.console import Console, printable
+from qstream.cli.console import Console
 from qstream.cli.flags import AddCommand, Exit
 from qstream.errors import InputError
 from qstream.settings import Settings
+from qstream.wording import printable
 
 
 def register(command: AddCommand) -> None:

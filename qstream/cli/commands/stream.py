@@ -12,7 +12,7 @@ from typing import Any
 import qstream
 from qstream.api.options import DecodeOptions, EncodeOptions, ReplayOptions, RunOptions
 from qstream.cli.config import gather_settings
-from qstream.cli.console import Console, printable
+from qstream.cli.console import Console
 from qstream.cli.flags import PATHS, AddCommand, Exit
 from qstream.cli.starting import quick_start, started
 from qstream.cli.summary import summary_text
@@ -97,7 +97,7 @@ def _stream(call: str, source: Any, arguments: Namespace, console: Console, **ow
 
 def _print_summary(summary: dict[str, Any], arguments: Namespace, published: bool) -> None:
     """Rows that are `published` have standard output to themselves."""
-    text = json.dumps(summary) if arguments.log_format == "json" else printable(summary_text(summary))
+    text = json.dumps(summary) if arguments.log_format == "json" else summary_text(summary)
     file = sys.stderr if published else sys.stdout
     try:
         print(text, file=file, flush=True)
