@@ -43,9 +43,9 @@ def comparison_of(runs: Sequence[Reported], request: Request) -> Section:
     root = os.path.commonpath([run.path.absolute().parent for run in runs])
     series = [style.run_series(place, os.path.relpath(run.path, root)) for place, run in enumerate(runs)]
     curves = {
-        str(place): (series[place], found[run.results.quoted])
+        str(place): (series[place], rocs[run.results.quoted])
         for place, run in enumerate(runs)
-        if (found := curves_of(run.results))
+        if (rocs := curves_of(run.results))
     }
     plots = {"roc": figures.roc_plot(curves)} if curves else {}
     labels = classes_of(*(run.results for run in runs))

@@ -124,10 +124,8 @@ def _survey(folder: StoredFolder, results: Results, request: Request, shared: di
     results.further = {name: own[name] for name in further}
     if not scored_events:
         return
-    for flag, name in [
-        *(("--by", name) for name in request.by),
-        *[("--weight", request.weight)] * bool(request.weight),
-    ]:
+    named = [("--by", name) for name in request.by] + ([("--weight", request.weight)] if request.weight else [])
+    for flag, name in named:
         if name not in own:
             raise InputError(
                 f"{flag} {name}: {folder.path} has no such column: {nearest(name, [*further, *_OWN_AXES], 'columns')}"
