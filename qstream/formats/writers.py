@@ -28,7 +28,7 @@ LAYOUTS = ("prometheus", "flat")
 FORMAT_VERSION = 1
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 
-Truth = NDArray[np.void]  # a row an event, as the simulator's `events_with_truth` gives it
+Truth = NDArray[np.void]  # with one row per event, as the simulator's `events_with_truth` gives it
 Writable = EventBatch | tuple[EventBatch, Truth | None]
 
 

@@ -1,4 +1,4 @@
-"""A binary range coder, and the logistic model that gives it probabilities. Integers only: all machines agree.
+"""A binary range coder, and the logistic model that gives it probabilities. With only integers, machines agree.
 
 Every `code_*` kernel works in both directions. Writing, it returns the value that it was given. Reading, it ignores
 that value and returns the one in the bits. So the writer and the reader cannot have different models.

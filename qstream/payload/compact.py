@@ -20,7 +20,7 @@ from qstream.payload.tree import FARTHEST, STEPS_PER_METRE, SensorTree, to_grid
 MATCH_METRES = 0.008  # a sensor this near to one of a user's geometry is that sensor
 UNREADABLE = "its record cannot be read, though the checksums hold: was it written with another geometry?"
 _KNOWN, _UNKNOWN, _VERBATIM = range(3)
-_LEAST_PITCH = 100  # cm; smaller steps are within a module
+_LEAST_PITCH = 100  # In cm. Smaller steps lie within one module.
 
 
 class CompactLayout:
@@ -62,10 +62,10 @@ class CompactLayout:
         """Turn events into bits.
 
         Args:
-            events: Checked and merged. This layout refuses none.
+            events: They are checked and summed by sensor. This layout refuses none.
 
         Returns:
-            The same events, their records end to end with one bit a byte, and each event's length in bits.
+            The same events, their records end to end with one bit per byte, and each event's length in bits.
         """
         return events, *records.write_events(self.tabulate(events)[0], self.tree.nodes, shipped_priors())
 

@@ -85,7 +85,7 @@ def _write(tables: Tables, nodes: Integers, priors: NDArray[np.int32], rate: flo
         raise ValueError(f"a record holds at most {ROW + 1:,} sensors: check the events first")
     spans = np.zeros((len(tables.headers), 2), np.int64)
     room = 128 * (len(tables.sensors) + len(spans))
-    while True:  # a second time if the room was too little, which the first tells
+    while True:  # This runs a second time if the room was too little.
         bits = np.zeros(room, np.uint8)
         _run(Coder(bits, priors, False, rate), tables, spans, nodes, part)
         room = int(spans.max(initial=0))
@@ -107,7 +107,7 @@ def _code_records(state, room, part, headers, offsets, spans, given, table, colu
     """Write or read each record: header, known sensors, unknown ones, verbatim ones, swaps.
 
     `spans` gets each record's first bit and its end; a reader is given them, and gets an end of -1 for nonsense.
-    A record is padded to one bit a sensor, which bounds what nonsense can make a reader do.
+    A record is padded to one bit per sensor, which bounds the work that a damaged record can cause.
     """
     coder, scene, at = state[0], scenes[0], 0
     for event in range(len(headers)):

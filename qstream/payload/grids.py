@@ -14,7 +14,7 @@ USUAL_CLOCK, WHOLE_CLOCK, LATE_CLOCK = range(3)
 CLOCK_STEPS = np.array([[63 / 64, 63 / 64], [1, 63 / 64], [0.5, 0.5]])
 LATE_NS = 2.0**42
 TIME_MARGIN, _CHARGE_MARGIN = 0.495, 0.00499  # ns and a share: just inside the tolerances
-_LARGEST = 2.0**51  # code; differences of two must be exact in a float
+_LARGEST = 2.0**51  # The difference of two codes must be exact in a float.
 # Rounded, so that the last bit of a machine's power function plays no part.
 _MANTISSAS = np.rint(2 ** (20 + np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE)) / 2**20
 
@@ -28,7 +28,7 @@ def charge_codes(charge: Floats) -> Integers:
 
 
 def charges_of(codes: Integers) -> Floats:
-    """Photoelectrons, from `charge_codes`."""
+    """The charges in photoelectrons that these `codes` of `charge_codes` stand for."""
     charge, fractional = (codes >> 1).astype(np.float64), codes & 1 == 1
     octave, step = np.divmod(codes[fractional] >> 1, STEPS_PER_OCTAVE)
     charge[fractional] = np.ldexp(_MANTISSAS[step], np.clip(octave, -1100, 1000).astype(np.int32))
@@ -48,7 +48,7 @@ def time_codes(first_time: Floats, time: Floats, clock: Integers) -> tuple[Integ
 
 
 def times_of(first: Integers, delay: Integers, clock: Integers) -> tuple[Floats, Floats]:
-    """First and mean times in ns, from `time_codes`."""
+    """The first and the mean times in ns that the codes of `time_codes` stand for."""
     first_time = first * CLOCK_STEPS[:, 0][clock]
     return first_time, first_time + delay * CLOCK_STEPS[:, 1][clock]
 

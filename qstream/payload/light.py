@@ -22,9 +22,10 @@ from qstream.payload.coder import (
     record_type,
 )
 
-# Brightness (the charge's bucket) and radius (cm from the anchor) are worked out by both sides, and never sent.
+# A bucket is a number's size in half octaves. Brightness (the charge's bucket)
+# and radius (cm from the anchor) are worked out by both sides, and never sent.
 SENSOR = record_type("x y z charge first_time delay leaf brightness radius")
-STEPS_PER_OCTAVE = 70  # of a fractional charge: at most 0.497% off
+STEPS_PER_OCTAVE = 70  # A fractional charge on this grid is at most 0.497% off.
 
 # What is known of the event so far. Means are running ones, of buckets × 256. `taken` counts for `code_step`.
 _COUNTS = "anchor size fractional coded misses earliest latest mean_surprise mean_delay mean_brightness"
@@ -35,7 +36,7 @@ Neighbours = tuple[int, int, int, int]
 ROW_BITS = 20
 ROW = (1 << ROW_BITS) - 1
 NOBODY = np.int64(1 << 62)
-_REACH = 1 << 17  # cm; farther counts as this far
+_REACH = 1 << 17  # In cm. A greater distance counts as this one.
 _DIMNESS = np.array([64, 64, 36, 26, 20, 15, 12, 9, 7, 6, 5, 4, 3, 3, 2, 2])  # by brightness
 
 Sensors = NDArray[np.void]
@@ -43,14 +44,14 @@ Sensors = NDArray[np.void]
 
 @inner_kernel
 def squared_length(x: int, y: int, z: int) -> Any:
-    """In cm²."""
+    """The squared length of the step (x, y, z), in cm²."""
     x, y, z = min(abs(x), _REACH), min(abs(y), _REACH), min(abs(z), _REACH)
     return (x * x + y * y + z * z) & ((1 << 36) - 1)
 
 
 @inner_kernel
 def squared_distance(one: Record, other: Record) -> Any:
-    """Between two sensors, in cm²."""
+    """The squared distance between two sensors, in cm²."""
     return squared_length(one.x - other.x, one.y - other.y, one.z - other.z)
 
 
@@ -78,7 +79,7 @@ def _signed_bucket(value: int) -> Any:
 
 @inner_kernel
 def code_step(coder: Record, scene: Record, octave: int, step: int) -> Any:
-    """Seven flags, each from how its branch went before: charges from a time over threshold take few values."""
+    """A charge's step within its octave. It learns which steps occur, since some detectors give only a few values."""
     node, octave, one, taken = 1, min(max(octave + 2, 0), 3), np.int64(1), scene.taken
     for shift in range(6, -1, -1):
         branch = 256 * octave + 2 * node

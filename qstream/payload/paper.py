@@ -1,4 +1,4 @@
-"""The paper's layout: up to 20 sensors of five 32-bit floats, zero-padded to one 8-qubit frame an event.
+"""The paper's layout: up to 20 sensors of five 32-bit floats, zero-padded to one 8-qubit frame per event.
 
 The floats are r, polar angle, azimuth, charge and time, about the charge-weighted centre. The paper drops that centre.
 Here it takes the frame's 48 spare bits, rounded to a quarter metre, so that events return in the input's coordinates.

@@ -19,8 +19,8 @@ from qstream.payload.sensor_list import COLUMNS, SensorList, pulses_of, rows_of,
 from qstream.payload.tree import FARTHEST, STEPS_PER_METRE, to_grid
 
 MOST_EVENTS, MOST_HITS, MOST_POSITIONS = 20_000, 3_000_000, 300_000
-_RARE = 0.002  # of the sensors lately seen were new: the search may end
-_LEAST_REPEATS = 1.5  # sightings of a position, on average; below it little would be saved on events not yet seen
+_RARE = 0.002  # The search ends once a smaller share of the sensors that it meets is new.
+_LEAST_REPEATS = 1.5  # If sensors come less often than this on average, a list would save little on later events.
 _SAMPLE_SENSORS = 20_000
 _LEAST_WAITING = 30_000
 

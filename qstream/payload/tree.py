@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from qstream.payload.coder import plain_kernel, record_type
 from qstream.payload.records import Integers
 
-STEPS_PER_METRE = 100  # at most 0.87 cm off in three dimensions
-FARTHEST = 1e11  # m; beyond it, float rounding would eat the grid's margin
+STEPS_PER_METRE = 100  # A position on this grid is at most 0.87 cm off.
+FARTHEST = 1e11  # In metres. Beyond it, the rounding of floats could take a position past the tolerance.
 NODE = record_type("x y z upper_x upper_y upper_z first_leaf leaves")  # a box on the grid, and a range of leaves
 LOWER, UPPER, FIRST_LEAF, LEAVES = 0, 3, 6, 7  # the same as columns
 MOST_DEPTH = 72
@@ -42,7 +42,7 @@ class SensorTree:
 
 
 def to_grid(positions: NDArray[np.float64]) -> Integers:
-    """Metres to whole centimetres."""
+    """The `positions`, which are in metres, as whole centimetres."""
     return np.rint(np.clip(positions, -FARTHEST, FARTHEST) * STEPS_PER_METRE).astype(np.int64, order="C")
 
 

@@ -35,7 +35,7 @@ def find_modules(positions: Floats, pmts_each: int) -> Modules:
 
 
 def _joined(positions: Floats) -> NDArray[np.int64]:
-    """Each position's module."""
+    """The number of the module that each position belongs to."""
     cells = np.floor(positions / (4 * MODULE_WIDTH_M))
     if len(np.unique(cells @ [1, np.pi, np.e**5])) == len(positions):  # spares most arrays SciPy's import
         return np.arange(len(positions))

@@ -33,9 +33,9 @@ def follow_muon(
 ) -> int:
     """Fill `points` with one point for each step that the muon makes from start to stop.
 
-    It loses a a metre steadily, and shares v of its energy at random with dN/dv dx = b / (2 v^1.5), which average bE.
-    Each such loss shines as a cascade, and the muon as 1.188 + 0.0206 ln(E/GeV) bare tracks. Only the first of
-    those has a sharp cone: that is the point's `BARE_SHARE`.
+    It steadily loses the energy a per metre, and at random a share v of its energy, with dN/dv dx = b / (2 v^1.5).
+    Those losses average bE per metre. Each shines as a cascade, and the muon as 1.188 + 0.0206 ln(E/GeV) bare tracks.
+    Only the first of those has a sharp cone: that is the point's `BARE_SHARE`.
     """
     spread = SMALLEST_LOSS**-0.5 - 1
     free_path = 1 / (RADIATIVE_LOSS_PER_M * spread)
