@@ -22,7 +22,7 @@ def all_plots() -> dict[str, Any]:
     accuracy = _lines("accuracy", "accuracy (%)", style.CLASSIFIERS)
     accuracy.hspan(y=[50], line_color=style.MUTED, line_alpha=0.6)
     return {
-        "rate": _lines("rate", "events per second", style.STAGES),
+        "rate": _lines("rate", "events/s", style.STAGES),
         "backlog": _backlog(),
         "latency": _lines("latency", "latency (s)", {"value": style.Series("median", style.ACCENT)}),
         "states": _lines("states", "states per frame", {"value": style.Series("mean", style.ACCENT)}),
