@@ -71,7 +71,7 @@ HARMS = st.tuples(
 
 
 @settings(
-    max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 60)),
+    max_examples=60,
     suppress_health_check=list(HealthCheck),
     phases=[Phase.generate],
 )
