@@ -124,8 +124,9 @@ class Calibration:
 
 
 def lines(count: int, qubits: int) -> list[Place]:
-    """The edges of `count` separate lines of so many `qubits`."""
-    return [(qubit, qubit + 1) for qubit in range(count * qubits) if (qubit + 1) % qubits]
+    """The edges of `count` separate lines of so many `qubits`. They point away from the middle, as a state spreads."""
+    line = [(low + 1, low) if low < (qubits - 1) // 2 else (low, low + 1) for low in range(qubits - 1)]
+    return [(first + a, first + b) for first in range(0, count * qubits, qubits) for a, b in line]
 
 
 class _Object:

@@ -13,10 +13,10 @@ from qstream.readout.coded import CodedReadout
 from qstream.readout.coded.reader import REPEATS
 from qstream.readout.tally import ROUNDS
 
-# The three limits lie where simulated readouts begin to lose frames; `benchmarks/hardware.py holds` shows that.
+# The three limits lie between the holds at which simulated readouts kept all frames and those at which they lost some.
 MOST_DOUBT = 0.5  # the share of a state's bits that all rounds of a coded readout may leave in doubt
-MOST_WRONG_VOTES = 2.0  # in a frame after all rounds, by Chernoff's bound
-LEAST_BLIND_SHARE = 0.25  # of a state's bits that one shot in the right context must carry
+MOST_WRONG_VOTES = 0.1  # in a frame after all rounds, by Chernoff's bound
+LEAST_BLIND_SHARE = 0.29  # of a state's bits that one shot in the right context must carry
 
 
 def check_hold(readout: Readout, backend: Backend) -> None:
