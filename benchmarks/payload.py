@@ -97,7 +97,8 @@ def print_scaling() -> None:
     rng, positions = np.random.default_rng(0), icecube_like().positions
     layout = PulseLayout(SensorList.of(icecube_like()))
     layout.unpack(*layout.pack(checked_sensors(Simulator(1).sample(1, merged=False), pulses=True)))
-    print(row("hits in one event", "sorting (µs per hit)", "packing", "unpacking", "peak memory (bytes per hit)"))
+    steps = (f"{step} (µs per hit)" for step in ("sorting", "packing", "unpacking"))
+    print(row("hits in one event", *steps, "peak memory (bytes per hit)"))
     print("|---" * 5 + "|")
     for size in (MAX_HITS // 100, MAX_HITS // 10, MAX_HITS):
         hits = EventBatch.build("", [0], [size], *rng.choice(positions, size).T, None, rng.exponential(1000, size))
