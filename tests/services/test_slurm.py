@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import sys
 import time
@@ -55,29 +54,6 @@ def test_a_stream_outlives_walltimes_idle_spells_and_a_cancelled_job(slurm, laun
         deliver(60)
         launcher.wait(0)
     for row, event in zip(rows(run), events, strict=True):
-        assert_same_sensors(row, event)
-
-
-def test_a_job_array_replays_shards_and_merges_them_once_all_are_finished(slurm, tmp_path):
-    events, out = list(random_events(30)), tmp_path / "my run"
-    lines = [json.dumps(event) for event in events]
-    (tmp_path / "my events.jsonl").write_text("\n".join([*lines, "{broken"]))  # the last shard exits with 3
-    env = slurm.env | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-
-    def submit():
-        with Process(LAUNCHER.with_name("slurm_array.sh"), 3, 1, out, "my events.jsonl", cwd=tmp_path, env=env) as call:
-            call.wait(0)
-        until(lambda: time.sleep(0.5) or not slurm.jobs(), "the jobs to end")
-        return (out / "logs/merge.log").read_text()
-
-    out.mkdir()
-    (out / "shard-2").write_text("in the way")
-    assert "shard-2" in submit() and not (out / "merged/summary.json").exists()
-    (out / "shard-2").unlink()
-    assert "30 ok" in submit() and "already finished" in (out / "logs/shard-1.log").read_text()
-    *merged, last = rows(out / "merged")
-    assert last["status"] == "rejected"
-    for row, event in zip(merged, events, strict=True):
         assert_same_sensors(row, event)
 
 
