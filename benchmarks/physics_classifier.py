@@ -99,10 +99,9 @@ def microseconds(work, events):
 
 def report_speed(model):
     classifier, paper = RollingClassifier(model=model), Simulator(selection="paper").sample(1000)
-    print("\n| work | sensors an event | µs an event |\n|---|---|---|")
-    simulated = {"paper-selected": paper, "unselected": Simulator().sample(1000)}
+    print("\n| work | sensors per event | µs per event |\n|---|---|---|")
     noisy = {name: read_decoded(DATA / name).slice(0, 100) for name in ("ppc/orca_noise.parquet", ONE_CLASS[1])}
-    for name, batch in (simulated | noisy).items():
+    for name, batch in ({"paper-selected": paper} | noisy).items():
         spent = microseconds(lambda batch=batch: classifier.describe(batch), len(batch))
         print(f"| worker: {name} | {batch.sizes.mean():,.0f} | {spent:,.0f} |")
     rows = classifier.describe(paper)
