@@ -111,7 +111,8 @@ class DaskTasks(Workers):
             except Exception as error:
                 await self._survey()  # a worker without this qstream is the likeliest cause, and has its own message
                 raise QstreamError(f"a Dask worker failed to {name}: {type(error).__name__}: {error}") from error
-        raise QstreamError(f"every worker that took one {name} task died: check the workers' memory")
+        suspect = ". If you gave --classifier, that model may have crashed them" if name == "decode" else ""
+        raise QstreamError(f"every worker that took one {name} task died: check the workers' memory{suspect}")
 
     async def _compute(self, recipe: Recipe) -> Any:
         future, errand = await self._submit(recipe, _timed)
