@@ -92,14 +92,15 @@ class FileFeed(Feed):
         self._trail(cursor)
 
     def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:
-        for chunk in self._chunks(cursor):
+        for chunk in self._chunks(cursor, None):
             if isinstance(chunk, UnreadChunk):
                 yield from self._read_here(chunk)
             else:
                 yield chunk
 
     def pieces(self, cursor: Cursor | None) -> Iterator[Chunk | UnreadChunk | None]:
-        for chunk in self._chunks(cursor):
+        """Only these cursors prove the bytes that were read, because only the stream stores its cursors."""
+        for chunk in self._chunks(cursor, self._trail(cursor)):
             yield chunk
             if self.total is None or self.total_is_estimate:
                 self._count_on()
@@ -129,8 +130,8 @@ class FileFeed(Feed):
 
         return place(start) if number > 1 else (0, 0), place(stop) if number < shards else end
 
-    def _chunks(self, cursor: Cursor | None) -> Iterator[Chunk | UnreadChunk | None]:
-        (first, stop), trail = self._span, self._trail(cursor)
+    def _chunks(self, cursor: Cursor | None, trail: Trail | None) -> Iterator[Chunk | UnreadChunk | None]:
+        first, stop = self._span
         start = (cursor["file"], cursor["events"]) if cursor else first
 
         def within(file: int, since: Place = start) -> range:
@@ -262,8 +263,8 @@ class FileFeed(Feed):
                 return None
             total += count
         if len(faults) == len(self.paths):
-            more = [f"... and {len(faults) - _SHOWN_FAULTS} more files"] if len(faults) > _SHOWN_FAULTS else []
-            raise InputError("\n".join(faults[:_SHOWN_FAULTS] + more))
+            more = [f"{len(faults) - _SHOWN_FAULTS} more files cannot be read either"] if len(faults) > _SHOWN_FAULTS else []
+            raise InputError(". ".join(faults[:_SHOWN_FAULTS] + more))
         return total
 
 

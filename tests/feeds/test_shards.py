@@ -124,11 +124,11 @@ def test_a_large_input_resumes_after_a_copy_and_not_after_a_change(tmp_path, mon
         table = hits(range(50 * number, 50 * number + 50))
         pq.write_table(table, tmp_path / f"in/{number}.parquet", compression="none")
     feed = open_files([tmp_path / "in"])
-    events, cursors = rows(feed.read(None))
+    events, cursors = rows(feed.pieces(None))
     assert (cursors[0]["read"]["file"], cursors[-1]["read"]["file"]) == (0, 7)
     copy = shutil.copytree(tmp_path / "in", tmp_path / "copy", copy_function=shutil.copyfile)
     assert open_files([copy]).is_same(feed.identity())
-    rest, later = rows(open_files([copy]).read(cursors[310]))
+    rest, later = rows(open_files([copy]).pieces(cursors[310]))
     assert (rest, later[-1]["read"]["digest"]) == (events[311:], cursors[-1]["read"]["digest"])
 
     path = tmp_path / "in/6.parquet"

@@ -95,6 +95,11 @@ class EventRows:
         """All the columns that are read."""
         return [*self.hits, *self.facts.values(), *(one for one in self._kept_from.values() if isinstance(one, Leaf))]
 
+    @property
+    def needs_sample(self) -> bool:
+        """Whether its first rows may show a fault for which the whole input is refused."""
+        return bool(self._kept_from) or not self._repeated.isdisjoint(self.facts.values())
+
     def leaves_for(self, role: str) -> list[Leaf]:
         """The column of each table of hits that plays this `role`."""
         return [table.leaves[role] for table in self._tables if role in table.leaves]

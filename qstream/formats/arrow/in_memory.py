@@ -97,7 +97,12 @@ def arrow_events(
         def events(skipped: int = 0) -> Iterator[EventBatch]:
             return (nested.events(rows, position + start) for start, rows in slices(fitting, skipped))
 
-        return EventFile(events, counter=lambda: sum(map(len, batches())), after=events)
+        return EventFile(
+            events,
+            sample=events if nested.needs_sample else None,
+            counter=lambda: sum(map(len, batches())),
+            after=events,
+        )
     flat = HitLeaves(leaves, source)
 
     def blocks(roles: Mapping[str, int], first: int) -> Iterator[Cells]:

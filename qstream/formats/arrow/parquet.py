@@ -31,6 +31,7 @@ def open_parquet(path: Path, source: Source) -> EventFile:
     return EventFile(
         partial(file_events, path, layout, range(total)),
         total,
+        sample=partial(file_events, path, layout, range(1)) if layout.needs_sample else None,
         groups=partial(plain_groups, path, layout),
         after=lambda skipped: file_events(path, layout, range(skipped, total)),
     )

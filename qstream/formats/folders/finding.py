@@ -37,7 +37,7 @@ def find_files(given: list[str], options: ReadOptions) -> list[Path]:
     if not files:
         raise InputError(
             f"no event files in {', '.join(given) or 'an empty list of paths'}. Name a run's folder itself"
-            + "".join(f"\n{sentence}" for sentence in options.notices.sentences())
+            + "".join(f". {sentence}" for sentence in options.notices.sentences())
         )
     return files
 
