@@ -39,7 +39,7 @@ ALIASES = {  # where several are there, the earlier name wins
     "charge": ("charge", "q", "npe", "pe", "charge_pe", "q_pe", "dom_charge", "hit_charge", "photoelectrons"),
     "first_time": ("first_time",),
     "triggered": ("triggered", "is_triggered", "trig", "auxiliary"),
-    "valid": ("is_valid", "valid"),
+    "valid": ("is_valid", "valid", "exists"),
     "masked": ("masked", "is_masked", "is_padding", "padding", "is_padded", "is_pad"),
     "mask": ("mask", "hit_mask", "pad_mask", "padding_mask", "valid_mask", "time_mask", "charge_mask", "x_mask"),
     "n_hits": ("n_hits", "num_hits", "n_pulses", "num_pulses"),
@@ -115,6 +115,8 @@ def find_roles(names: Sequence[str], mapping: Mapping[str, str], roles: Iterable
             raise InputError(f"{role} could be any of {rivals}: choose with --column {role}=NAME")
         if places:
             found[role] = places[0]
+    if mapping.get("pid") == "":  # A current says nothing without its particle.
+        found = {role: place for role, place in found.items() if role not in ("is_cc", "interaction")}
     if found.keys() & {"is_cc", "interaction"} and "pid" not in found and "pid" not in mapping:
         usual = _PARTICLE if "is_cc" in found else _PARTICLE[1:]  # Without a current, these names are too plain.
         found |= zip(["pid"], (place for place, name in enumerate(names) if plain(name) in usual))

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
+from qstream.events.batch import EventBatch
 from qstream.formats import columns
 from qstream.formats.numbers import distinct, is_missing, whole_number
 from qstream.formats.text.blocks import printable, shown
@@ -39,6 +40,14 @@ def key_codes(number: NDArray[np.int64], text: NDArray[np.object_]) -> NDArray[n
     codes = number.copy()
     codes[spelt] = np.fromiter(map(hash, text[spelt]), np.int64)
     return codes
+
+
+def hit_hashes(batch: EventBatch) -> NDArray[np.uint64]:
+    """A number for each hit of a `batch`, which equal hits of one event share."""
+    hashes = np.repeat(key_codes(batch.event_id, batch.source_id), batch.sizes).view(np.uint64)
+    for values in (batch.time, batch.x, batch.y, batch.z):
+        hashes = (hashes ^ (hashes >> np.uint64(29)) ^ values.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    return hashes
 
 
 def with_positions(number: NDArray[np.int64], position: int) -> NDArray[np.int64]:

@@ -57,6 +57,10 @@ def count_padding(batch: EventBatch, tally: Concerns) -> None:
     several = batch.sizes > 1
     first, last = batch.offsets[:-1][several], batch.offsets[1:][several] - 1
     x, y, z, time = batch.x, batch.y, batch.z, batch.time
+    tally.has_times = tally.has_times or bool(time[last].any())
+    suspect = (time[last] == 0) | (x[first] == y[first]) | (x[last] == y[last])
+    if not (suspect | (batch.charge[first] == 0) | (batch.charge[last] == 0)).any():
+        return
 
     def is_nowhere(hits: NDArray[np.int64]) -> NDArray[np.bool_]:
         return (x[hits] == y[hits]) & (y[hits] == z[hits])
@@ -72,6 +76,8 @@ def count_padding(batch: EventBatch, tally: Concerns) -> None:
         at_end |= np.logical_and.reduce([*repeats, time[last] == 0, time[first] != 0])
     at_start = is_filler(first) & is_filler(first + 1) & (time[first] == time[first + 1])
     padded = (at_end | at_start) & ~(is_nowhere(first) & is_nowhere(last) & (x[first] == 0) & (x[last] == 0))
+    unset = (last - first > 1) & (time[last] == 0) & (time[last - 1] == 0) & (time[last - 2] == 0) & ~padded
+    tally.add(Concern.TIMES_UNSET, tally.has_times * np.count_nonzero(unset & ~is_nowhere(last)))
     if padded.any():
         tally.add(Concern.PADDING, padded.sum(), f"{time[np.where(at_end, last, first)[padded][0]]:.17g}")
 

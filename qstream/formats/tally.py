@@ -50,6 +50,26 @@ class Concern(Enum):
         "{n} row(s) name a neutrino, but nothing says whether it interacted by CC or NC, so they get no label. "
         "Name that column with --column interaction=NAME (1 CC, 2 NC) or --column is_cc=NAME, or add --column pid="
     )
+    NO_PARTICLE = (
+        "{n} row(s) have a current, but no column names the particle, so they get no label. "
+        "Name the column of PDG codes with --column pid=NAME, or ignore the truth with --column pid="
+    )
+    TRUTH_WITHOUT_IDS = (
+        "its table {case} has no event ids, so the events get no truth from it. "
+        "Give its column of ids the name that the hits' column has"
+    )
+    TIMES_UNSET = (
+        "{n} event(s) end with three or more hits at the time 0 exactly, which were read as they are. "
+        "If the file's writer stopped early, write the file again"
+    )
+    HITS_REPEAT = (
+        "each hit of its first events is there {n} times, and they were added up. "
+        "If the rows were written more than once, write the table again without the repeats"
+    )
+    SAME_START = (
+        "it begins with the same event as {case}, and both were read. "
+        "If the dataset was written twice, write it again into an empty folder; if not, add --same-id separate"
+    )
     CURRENT_IN_DOUBT = (
         "the current of {n} row(s) is 2 and that of others is 1, and both were read as CC. "
         "If 2 means NC, add --column interaction=NAME with that column's name"
@@ -168,6 +188,7 @@ class Concerns:
         self._counts: Counts = {}
         self._cases: dict[Concern, str] = {}
         self._changed: dict[Concern, None] = {}
+        self.has_times = False  # Whether some event so far has ended at another time than 0.
 
     def add(self, concern: Concern, count: SupportsInt, case: str = "") -> None:
         """Add `count` to a `concern`. The first `case` is the one that its sentence shows."""

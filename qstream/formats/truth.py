@@ -52,6 +52,7 @@ def labels_of(count: int, truth: Mapping[str, pa.Array], tally: Concerns) -> NDA
         if (unknown := labels == BAD_LABEL).any():
             tally.remember(Concern.UNKNOWN_LABEL, shown(truth["label"][int(unknown.argmax())].as_py()))
     role = next((role for role in ("is_cc", "interaction") if role in truth), "")
+    tally.add(Concern.NO_PARTICLE, count * (bool(role) and truth.keys().isdisjoint(("pid", "label"))))
     if "pid" not in truth or (not role and "label" in truth) or not (wanted := labels == UNLABELLED).any():
         return labels
     pids, pid_at = distinct(truth["pid"])

@@ -14,6 +14,7 @@ from qstream.events.batch import CASCADE, ID_FIELDS, TRACK, UNLABELLED, EventBat
 from qstream.events.geometry import Geometry
 from qstream.events.sensors import first_faults
 from qstream.formats.kept import Kept
+from qstream.formats.keys import hit_hashes
 from qstream.formats.options import ReadOptions
 from qstream.formats.padding import FILLERS, count_padding
 from qstream.formats.positions import ASK_FOR_GEOMETRY
@@ -25,6 +26,7 @@ SATURATED_CHARGE = 100.0  # the highest that KM3NeT's calibration gives
 LARGEST_TIME = 2.0**53  # from here on, a float64 skips nanoseconds
 _MANY_AT_ORIGIN = 4
 _FEW_EVENTS = 500
+_SAMPLED_HITS, _DISTINCT_HITS = 2_000, 12
 _TOO_LATE = (
     "the times are as large as {:.3g} ns, where a 64-bit float cannot resolve a nanosecond. Count them from the "
     "start of the event or the run, or name such a column with --column time=NAME"
@@ -98,6 +100,7 @@ def checked_batches(batches: Iterable[EventBatch], geometry: Geometry | None, ta
     for batch in batches:
         if not seen_hits:
             refuse_implausible(batch, geometry)
+            _count_repeats(batch, tally)
             seen_hits = bool(len(batch.x))
         yield from limits.bounded(checked_values(batch, geometry, tally))
 
@@ -142,6 +145,18 @@ def needs_checking(hits: NDArray[np.float64]) -> bool:
             for x, y, z, charge, time in (hits[:, 0].tolist(), hits[:, -1].tolist())
         )
     )
+
+
+def _count_repeats(first: EventBatch, tally: Concerns) -> None:
+    """Some photons are equal by chance, but not every one, each as often as the others."""
+    whole = first.slice(0, int(np.searchsorted(first.offsets, _SAMPLED_HITS)))
+    if len(whole) > 1 and len(whole.x) <= limits.BATCH_HITS:
+        times = np.unique(
+            hit_hashes(replace(whole, event_id=np.arange(len(whole)), source_id=np.full(len(whole), None))),
+            return_counts=True,
+        )[1]
+        if len(times) >= _DISTINCT_HITS and (common := np.gcd.reduce(times)) > 1:
+            tally.add(Concern.HITS_REPEAT, common)
 
 
 def _too_late(time: NDArray[np.float64]) -> NDArray[np.bool_]:

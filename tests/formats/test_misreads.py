@@ -117,6 +117,7 @@ def test_ids_for_each_hit_or_without_a_name(tmp_path):
     )
     assert_whole(tmp_path / "a.parquet")
     assert "changes from hit to hit" in streamed([{"hits": FRAME.to_dict("records")}])[0].reason[0]
+    assert shape(streamed({"hits": rows.to_dict("records")} for _, rows in FRAME.groupby("event_id"))[0]) == WHOLE
     unnamed = FRAME.set_index("event_id").rename_axis(None)
     unnamed.to_csv(tmp_path / "a.csv")
     assert_whole(tmp_path / "a.csv", **first_flag(refusal(tmp_path / "a.csv")))
@@ -130,6 +131,8 @@ def test_ids_as_bytes_in_group_names_or_unlike_the_truths(tmp_path):
     assert "how sqlite3 stores a number of NumPy's" in refusal(tmp_path / "a.db")
     write_sqlite(tmp_path / "b.db", pulses=hits(["e1", "e2"]), truth=pa.table({"event_no": [5, 6], "label": [0, 1]}))
     assert "2 event(s) with hits are not in the truth table" in read(tmp_path / "b.db")[1][0]
+    write_sqlite(tmp_path / "c.db", pulses=hits(), truth=pa.table({"row": [1, 2], "label": [0, 1]}))
+    assert "its table truth has no event ids" in read(tmp_path / "c.db")[1][0]
     write_hdf5(tmp_path / "a.h5", {f"event_{number}/hits": hits([number], event_id=None) for number in (1, 2)})
     assert "may be repeated" not in refusal(tmp_path / "a.h5")
     assert "If each table is an event" in refusal(tmp_path / "a.h5", table=["event_1/hits", "event_2/hits"])
@@ -158,6 +161,14 @@ def test_parts_that_are_there_twice(tmp_path):
     list(feed.pieces(None))
     assert [sentence[:34] for sentence in feed.notices.sentences()] == ["z.nested: it is a copy of a.nested"]
     assert read(tmp_path / "copies", same_id="separate")[1] == []
+
+    for name, codec in (("part-0", "zstd"), ("part-1", "none")):
+        (tmp_path / "nested").mkdir(exist_ok=True)
+        LISTS.reset_index().to_parquet(tmp_path / f"nested/{name}.parquet", compression=codec)
+    list((feed := open_files(tmp_path / "nested")).pieces(None))
+    assert feed.notices.sentences() == read(tmp_path / "nested")[1]
+    assert "begins with the same event as part-0.parquet" in feed.notices.sentences()[0]
+    assert "is there 2 times" in read(write(tmp_path / "twice.csv", hits().take(np.arange(36) // 2)))[1][0]
 
     footers = []
     (tmp_path / "listed").mkdir()
@@ -191,6 +202,8 @@ def test_counted_masked_and_unwritten_rows(tmp_path):
     event = {name: np.ma.masked_array(own[0], [0] * 6 + [1] * 2) for name, own in lists.items()}
     assert "NaN or missing" in streamed([event])[0].reason[0]
     assert shape(streamed([event], padding="nan")[0]) == [(0, 6)]
+    stopped = hits(time=np.where(np.arange(18) < 8, 5.0 + np.arange(18), 0))
+    assert "2 event(s) end with three or more hits at the time 0" in read(write(tmp_path / "a.npz", stopped))[1][0]
     for chunks in ((4,), None):
         write_hdf5(tmp_path / "a.h5", arrays(hits(charge=None)))
         with h5py.File(tmp_path / "a.h5", "a") as file:
@@ -272,6 +285,7 @@ def test_truth_that_is_not_understood(tmp_path, kind):
         "no known PDG code, such as 'numu'": (["numu"] * 3, [1] * 3),
         "no known PDG code": ([1, 2, 3], [1] * 3),
         "nothing says whether": ([14] * 3, None),
+        "no column names the particle": (None, [1] * 3),
     }
     for number, (message, (pid, current)) in enumerate(cases.items()):
         path = write(tmp_path / f"{number}.{kind}", hits(true_pdgid=pid, is_cc_flag=current))

@@ -190,17 +190,17 @@ class Files:
                     file = parts[place] if parts else self.opened(number)
                     if isinstance(file, InputError):
                         raise file
-                    original = None if options.same_id == "separate" else copies.original_of(number)
-                    if original is not None and file.count():
-                        Concerns(options.notices, name).warn(Concern.COPY, 1, self.named[original][1])
                     if in_pieces and (groups := file.groups()):
                         with naming(name):
                             pieces = PlacedPieces(pieces_of(path, name, options, groups), number)
+                        self._warn_if_copy(copies, number, pieces.pieces)
                         neighbours.forget()
                         yield from filter(None, [held, pieces])
                         held = None
                         continue
                     for batch in file.after(start) if start and file.after else file.batches():
+                        if done == start:
+                            self._warn_if_copy(copies, number, batch)
                         count = file.total or (len(file.survey().keys) if file.survey else None)
                         placed = Placed(batch, number, done, recut=file.recut(), of=count)
                         last = held.events if held else None
@@ -221,6 +221,15 @@ class Files:
                     yield from filter(None, [held, error])
                     held = None
         yield from filter(None, [held])
+
+    def _warn_if_copy(self, copies: Copies, number: int, first: EventBatch | list[Piece]) -> None:
+        (path, name), options = self.named[number], self._options
+        if options.same_id == "separate" or len(self.named) == 1:
+            return
+        if (original := copies.original_of(number)) is not None:
+            Concerns(options.notices, name).warn(Concern.COPY, 1, self.named[original][1])
+        elif is_part(path) and (original := copies.same_start(number, first)) is not None:
+            Concerns(options.notices, name).warn(Concern.SAME_START, 1, self.named[original][1])
 
     def _lead_in(self, number: int, skipped: int) -> Place:
         """Where reading must begin so that no event from this place on lacks hits that lie in earlier files."""

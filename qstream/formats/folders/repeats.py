@@ -15,7 +15,8 @@ from qstream.events.batch import EventBatch
 from qstream.formats import columns
 from qstream.formats.arrow.leaves import ARROW_ERRORS
 from qstream.formats.folders.names import family_of, partition_of
-from qstream.formats.keys import key_codes
+from qstream.formats.keys import hit_hashes
+from qstream.formats.pieces import Piece
 from qstream.formats.tally import Concern, Concerns
 from qstream.notices import Notices
 
@@ -30,6 +31,26 @@ class Copies:
         self._paths, self._seen = paths, 0
         self._by_size: dict[object, list[int]] = {}  # The files whose ends have not been read.
         self._by_ends: dict[object, int] = {}
+        self._by_start: dict[object, int] = {}
+        self._by_shape: dict[object, tuple[int, Piece] | None] = {}  # None once the first of that shape is read.
+
+    def same_start(self, number: int, first: EventBatch | list[Piece]) -> int | None:
+        """The place of an earlier part in the folder of the one at `number` that begins with the same event.
+
+        `first` has that file's first events, or all its pieces. Those are read only if their sizes have been seen.
+        """
+        folder = self._paths[number].parent
+        if isinstance(first, list):
+            shape = folder, sum(map(len, first)), sum(piece.hits for piece in first)
+            if (earlier := self._by_shape.setdefault(shape, (number, first[0]))) and earlier[0] == number:
+                return None
+            if earlier:
+                self._by_shape[shape] = None
+                self.same_start(earlier[0], next(earlier[1].batches())[0])
+            first = next(first[0].batches())[0]
+        hashes = np.unique(hit_hashes(first.slice(0, int(np.searchsorted(first.offsets, _LEAST_PROBES)))))
+        original = self._by_start.setdefault((folder, len(hashes), int(hashes.sum())), number)
+        return original if original != number and len(hashes) >= _LEAST_PROBES else None
 
     def original_of(self, number: int) -> int | None:
         """The place of an earlier file with the same content as the one at `number`. Ask in the files' order."""
@@ -84,14 +105,6 @@ class Probes:
             ]
             place = f"{next(iter(self._parts))} and the other parts"
             Concerns(self._notices, place).warn(Concern.PARTS_REPEAT, len(twice), columns.listed(twice, 4))
-
-
-def hit_hashes(batch: EventBatch) -> NDArray[np.uint64]:
-    """A number for each hit of a `batch`, which equal hits of one event share."""
-    hashes = np.repeat(key_codes(batch.event_id, batch.source_id), batch.sizes).view(np.uint64)
-    for values in (batch.time, batch.x, batch.y, batch.z):
-        hashes = (hashes ^ (hashes >> np.uint64(29)) ^ values.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-    return hashes
 
 
 def repeats(start: EventBatch, rest: EventBatch) -> bool:

@@ -67,13 +67,14 @@ class RecordReader:
             if not isinstance(event, Mapping):
                 raise InputError(f"expected an event with x, y, z and time, found {shown(event)}")
             facts = self._facts_of(event)
-            number, record.source_id = single_key({role: facts[role] for role in facts if columns.is_key(role)})
-            record.event_id = position if number is None else number
+            known = len(facts)
+            _set_key(record, facts)
             record.label = _label(facts, tally)
-            count = whole_number(facts.get("n_hits")) if self._options.columns.get("n_hits") else None
             stated = {**self.stated, **stated_in({key: event[key] for key in event if _is_about_units(key)})}
             self.heeded.update(facts)
-            tables = [self._hits(table, record, tally, stated, count) for table in self._hit_tables(event) if table]
+            tables = [self._hits(table, record, tally, stated, facts) for table in self._hit_tables(event) if table]
+            if len(facts) > known:
+                _set_key(record, facts)
             if tables:
                 hits = tables[0] if len(tables) == 1 else joined_hits(tables)
                 rows = checked_hits(np.array([hits[name] for name in SENSOR_FIELDS if name in hits]))
@@ -131,8 +132,8 @@ class RecordReader:
                 facts[role] = next(iter(facts[role]))
         return facts
 
-    def _hits(self, table: Any, record: Record, tally: Concerns, stated: Stated, count: int | None) -> Values:
-        """The table's arrays by the names of `ENTRY_FIELDS`, with `count` hits at most."""
+    def _hits(self, table: Any, record: Record, tally: Concerns, stated: Stated, facts: dict[str, Any]) -> Values:
+        """The table's arrays by the names of `ENTRY_FIELDS`. An id that each hit repeats is added to the `facts`."""
         keys, by_hit = _keys(table), isinstance(table, list)
         firsts = {
             str(key): table[0].get(key) if by_hit else next(iter(table[key]), None)
@@ -153,8 +154,10 @@ class RecordReader:
             check_units(_names(keys), hits.roles, stated)
         for role, place in self._facts(_names(keys)).items():
             is_key = role in ("run", "event_id", "subevent") and str(keys[place]) in firsts and is_list(lists["time"])
-            if is_key and len(own := column(place)) == len(lists["time"]) and len(set(map(str, own))) > 1:
-                raise InputError(several_events(role))
+            if is_key and len(own := column(place)) == len(lists["time"]) > 0:
+                if len(set(map(str, own))) > 1:
+                    raise InputError(several_events(role))
+                facts.setdefault(role, next(iter(own)))
         self.heeded.update(hits.roles)
         record.recognised = any(map(is_list, lists.values()))
         lists = {
@@ -168,7 +171,7 @@ class RecordReader:
         if self._looked_up is not None and "x" not in values and not marks and self._options.padding is None:
             self._looked_up.setdefault(hits, []).append(dict(values))
         wanted, unknown, name_sensor = hits.place(values, marks, tally, is_sample=False)
-        if count is not None:
+        if self._options.columns.get("n_hits") and (count := whole_number(facts.get("n_hits"))) is not None:
             counted = np.arange(len(unknown)) < count
             wanted, unknown = counted if wanted is None else wanted & counted, unknown & counted
         if unknown.any():
@@ -228,11 +231,17 @@ def _unwrapped(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
+def _set_key(record: Record, facts: Mapping[str, Any]) -> None:
+    number, record.source_id = single_key({role: facts[role] for role in facts if columns.is_key(role)})
+    record.event_id = record.event_id if number is None else number
+
+
 def _label(facts: Mapping[str, Any], tally: Concerns) -> int:
     label = truth.label_of(facts.get("label"))
     if label == truth.BAD_LABEL:
         tally.remember(Concern.UNKNOWN_LABEL, shown(facts["label"]))
     role = next((role for role in ("is_cc", "interaction") if role in facts), "")
+    tally.add(Concern.NO_PARTICLE, bool(role) and facts.keys().isdisjoint(("pid", "label")))
     if label != UNLABELLED or "pid" not in facts:
         return label
     pid, current = _unwrapped(facts["pid"]), _unwrapped(facts.get(role))

@@ -17,9 +17,10 @@ from qstream.formats.keys import event_keys, key_codes, with_positions
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.joining import INCOMPLETE, NO_HITS
 from qstream.formats.tables.lookup import KeptByKey
-from qstream.formats.tally import Concern
+from qstream.formats.tally import Concern, Concerns
 
 FACTS = ("label", "pid", "interaction", "is_cc")
+_TRUTH_TABLES = ("truth", "mc_truth")
 Block = Mapping[str, pa.Array]  # Some rows, as columns by role.
 
 
@@ -29,7 +30,7 @@ def truth_table(tables: Mapping[str, Sequence[str]], options: ReadOptions) -> st
     for name, names in tables.items():
         roles = truth_roles(names, options)
         labels = "label" in roles or ("pid" in roles and not {"interaction", "is_cc"}.isdisjoint(roles))
-        merit = (name.lower() in ("truth", "mc_truth"), labels, "pid" in roles)
+        merit = (name.lower() in _TRUTH_TABLES, labels, "pid" in roles)
         if "event_id" in roles and any(merit) and not columns.looks_like_hits(names, options.columns):
             ranked.append((merit, name))
     return max(ranked)[1] if ranked else None
@@ -91,6 +92,9 @@ class EventTables:
         `more` lists further events, by their whole key.
         """
         whole_key = not self.truth or self._has_whole_key(self.truth, keys)
+        for name, names in self._tables.items():
+            if not self.truth and name.lower() in _TRUTH_TABLES and names:
+                Concerns(self._source.options.notices, self._source.name).warn(Concern.TRUTH_WITHOUT_IDS, 1, name)
         if self.truth:
             self._source.heeded.update(truth_roles(self._tables[self.truth], self._source.options))
         kept = {table: self._kept(table) for table in (self.truth, *self._wanted) if table is not None}
