@@ -263,8 +263,8 @@ class FileFeed(Feed):
                 return None
             total += count
         if len(faults) == len(self.paths):
-            more = [f"{len(faults) - _SHOWN_FAULTS} more files cannot be read either"] if len(faults) > _SHOWN_FAULTS else []
-            raise InputError(". ".join(faults[:_SHOWN_FAULTS] + more))
+            more = len(faults) - _SHOWN_FAULTS
+            raise InputError(". ".join(faults[:_SHOWN_FAULTS] + [f"{more} more cannot be read either"] * (more > 0)))
         return total
 
 
