@@ -13,6 +13,7 @@ from time import monotonic
 from typing import Any
 
 from distributed import Scheduler
+from distributed.comm import inproc
 from tornado import web
 
 from qstream.cluster.processes import WorkerProcess
@@ -50,6 +51,8 @@ class LocalCluster:
             host="127.0.0.1", port=0, dashboard=False, dashboard_address=http, allowed_failures=10
         )
         # The client shares this process, so its messages need no socket.
+        # Dask would name that address after this machine's, which it looks up by aiming a socket at a public server.
+        inproc.global_manager._ip = inproc.global_manager._ip or "127.0.0.1"
         await scheduler.listen("inproc://")
         self.address = scheduler.listeners[-1].contact_address
         for place in range(self._size):

@@ -1,8 +1,10 @@
 """How local workers start, and what a run loads."""
 
 import json
+import os
 import re
 import signal
+import sys
 import threading
 from urllib.request import urlopen
 
@@ -62,3 +64,18 @@ def test_a_worker_warms_up_only_what_the_call_uses(settings, measures, steps):
     _, *arguments = json.loads(json.dumps(warm_up_for(settings, True, measures)))
     assert arguments[0] == steps
     warm_up(1, *arguments)  # on a worker, a failure would pass unseen
+
+
+def test_a_local_cluster_aims_no_socket_beyond_loopback(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, sys\n"
+        "def guard(event, details):\n"
+        "    if event == 'socket.connect' and not isinstance(details[1], str):\n"
+        "        print('connects to', details[1][0], file=sys.stderr, flush=True)\n"
+        "        if details[1][0] != '127.0.0.1':\n"
+        "            os._exit(9)\n"
+        "sys.addaudithook(guard)\n"
+    )
+    env = {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    flags = ("--events=1", "--selection=paper", "--workers=1", "--dashboard-port=0", "--out", tmp_path / "run")
+    assert set(re.findall(r"connects to ([\d.]+)", call("run", *flags, env=env).err)) == {"127.0.0.1"}
