@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from qstream.errors import InputError
 
 OWN_NAMES = ("n_sensors", "n_hits", "charge", "duration")
-TRUTH_NAMES = ("true_energy", "true_zenith", "true_azimuth", "true_pid", "weight")
+TRUTH_COLUMNS = ("true_energy", "true_zenith", "true_azimuth", "true_pid", "weight")
 NUMBER, TEXT, CONDITION = "a number", "text", "a condition"
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 _MOST_DEPTH, _MOST_TOKENS = 40, 2000
@@ -54,12 +54,12 @@ def parse(text: str) -> Node:
 def check_names(text: str, keep: Collection[str]) -> None:
     """Raise InputError unless the expression `text` parses, and each of its names is built in or among `keep`."""
     kept = [entry.partition("=")[0].strip() for entry in keep]
-    known = [*OWN_NAMES, *(name for entry in kept for name in (TRUTH_NAMES if entry == "truth" else [entry]))]
+    known = [*OWN_NAMES, *(name for entry in kept for name in (TRUTH_COLUMNS if entry == "truth" else [entry]))]
     for use in parse(text).names():
         if use.value in known:
             continue
         near = difflib.get_close_matches(use.value, known, 1, 0.75)
-        flag = f"--keep {'truth' if use.value in TRUTH_NAMES else use.value}"
+        flag = f"--keep {'truth' if use.value in TRUTH_COLUMNS else use.value}"
         advice = f"Did you mean {near[0]}?" if near else f"If the input has it, add {flag}."
         refuse(text, use.place, f"{use.value} is not known. {advice} The names are {', '.join(known)}")
 
@@ -200,7 +200,7 @@ class _Parser:
             return Node("constant", place, TEXT, value=word[1:-1])
         if self.word != "(":
             name = word.strip("`")
-            return Node("name", place, NUMBER if name in (*OWN_NAMES, *TRUTH_NAMES) else None, value=name)
+            return Node("name", place, NUMBER if name in (*OWN_NAMES, *TRUTH_COLUMNS) else None, value=name)
         if word not in ("abs", "cos", "log10"):
             refuse(self._text, place, f"there is no function {word}: the functions are abs, cos and log10")
         return self._node(word, place, NUMBER, self._deeper(self._atom))

@@ -1,10 +1,7 @@
 """Every setting of a run, with its default, its help text and its check. Flags and config keys come from here."""
 
 import difflib
-import math
-import os
 import re
-import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -12,6 +9,7 @@ from typing import Any
 
 from qstream.errors import InputError
 from qstream.expression import check_names
+from qstream.setting_values import checked_value, is_a
 
 SECTIONS = {
     "run": ("out", "events", "event", "shard", "rate", "seed", "publish", "publish_columns"),
@@ -297,7 +295,7 @@ class Settings:
             if name not in known:
                 raise InputError(f"{place}unknown setting {name!r}: {nearest(name, known)}")
             if value is not None:
-                checked[name] = _check(f"{place}{name}" if place else flag_of(name), value, known[name])
+                checked[name] = checked_value(f"{place}{name}" if place else flag_of(name), value, known[name])
         return cls(**checked)
 
     def check_together(self) -> None:
@@ -324,7 +322,7 @@ class Settings:
                 f"--max-qpu-seconds cannot bound {self.backend_name}, whose bills qstream does not see: give a budget "
                 "with --max-copies instead"
             )
-        if _is_a(self.backend, "qiskit_ibm_runtime.IBMBackend") and not self.max_copies:
+        if is_a(self.backend, "qiskit_ibm_runtime.IBMBackend") and not self.max_copies:
             raise InputError(
                 f'{self.backend.name} costs money, so it needs a budget: pass backend="ibm:{self.backend.name}" with '
                 "max_qpu_seconds=, or add max_copies="
@@ -343,7 +341,7 @@ class Settings:
             raise InputError(
                 f"--side-by-side has no effect on {self.backend_name}, whose circuits fill the chip: leave it out"
             )
-        if self.sampler is not None and not _is_a(self.sampler, "qiskit.primitives.BaseSamplerV2"):
+        if self.sampler is not None and not is_a(self.sampler, "qiskit.primitives.BaseSamplerV2"):
             raise InputError(f"sampler= must be a Qiskit SamplerV2, not {type(self.sampler).__name__}")
         if self.sampler is not None and isinstance(self.backend, str):
             raise InputError("sampler= needs the machine's gates and qubits too: pass its BackendV2 as backend=")
@@ -415,51 +413,3 @@ def nearest(name: str, known: Collection[str], what: str = "settings") -> str:
 def flag_of(name: str) -> str:
     """The command's flag for the setting `name`."""
     return "--column" if name == "columns" else "--" + name.replace("_", "-")
-
-
-def _is_a(value: Any, kind: str) -> bool:
-    """As `isinstance`, for a class by its full name. It imports nothing, since any instance's module is loaded."""
-    module, _, name = kind.rpartition(".")
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def _check(name: str, value: Any, facts: Mapping[str, Any]) -> Any:
-    kind = facts["kind"]
-    if kind is object or _is_a(value, facts.get("or_object", "")):
-        return value
-    if kind is tuple and (isinstance(value, str) or hasattr(value, "__index__")):
-        value = [value]
-    if facts.get("metavar") == "VALUE" and isinstance(value, int | float):
-        value = str(value)
-    if facts.get("metavar") == "KEY" and isinstance(value, list | tuple | range):
-        value = [str(key) if hasattr(key, "__index__") else key for key in value]
-    accepted, wanted = {
-        bool: (isinstance(value, bool), "true or false"),
-        int: (hasattr(value, "__index__") and not isinstance(value, bool), "a whole number"),
-        float: (
-            hasattr(value, "__float__") and not isinstance(value, bool) and math.isfinite(value),
-            "a finite number",
-        ),
-        str: (isinstance(value, str), "text"),
-        Path: (isinstance(value, str | os.PathLike) and value != "", "a path"),
-        tuple: (
-            isinstance(value, list | tuple) and all(isinstance(item, str) for item in value),
-            "a name or a list of names",
-        ),
-        dict: (isinstance(value, Mapping), "a table of names and values"),
-    }[kind]
-    if not accepted:
-        # A mistyped table may be credentials, so it is not echoed.
-        wanted += f" or a {facts['or_object']}" if "or_object" in facts else ""
-        raise InputError(f"{name} must be {wanted}" + ("" if kind is dict else f", not {value!r}"))
-    if value not in facts.get("choices", [value]):
-        raise InputError(f"{name} must be one of {', '.join(map(repr, facts['choices']))}, not {value!r}")
-    if "least" in facts and value < facts["least"]:
-        raise InputError(f"{name} must be at least {facts['least']}, not {value}")
-    if "above" in facts and value <= facts["above"]:
-        raise InputError(f"{name} must be above {facts['above']}, not {value}")
-    if "most" in facts and value > facts["most"]:
-        raise InputError(f"{name} must be at most {facts['most']}, not {value}")
-    if facts.get("commas"):
-        value = dict.fromkeys(filter(None, (part.strip() for item in value for part in item.split(","))))
-    return Path(value).expanduser() if kind is Path else kind(value)

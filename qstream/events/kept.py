@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from qstream.errors import InputError
 from qstream.events.rows import OWN_COLUMNS
+from qstream.expression import TRUTH_COLUMNS
 
 TRUTH = "truth"  # In `--keep`, this stands for those of `TRUTH_COLUMNS` that the input has.
-TRUTH_COLUMNS = ("true_energy", "true_zenith", "true_azimuth", "true_pid", "weight")
 _CAST_ERRORS = (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError)
 
 
