@@ -14,13 +14,13 @@ from qstream.codec import decode_frames, encode_bits, frame_bits
 from qstream.codec.message import sorted_order
 from qstream.codec.random_access import voters
 from qstream.events.batch import offsets_of
+from qstream.measure.offline import read_states
 from qstream.payload.frames import cut_spans
 from qstream.quantum.backends import open_backend
 from qstream.quantum.tiled import TiledBackend
 from qstream.readout.base import States
 from qstream.readout.choice import open_readout
 from qstream.readout.coded import Channel, Code, Rates, Shots, decode
-from qstream.readout.offline import read_states
 from qstream.readout.scheme import Scheme
 from qstream.readout.tally import Tally
 from qstream.readout.vote import VoteReadout

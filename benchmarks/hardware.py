@@ -22,6 +22,7 @@ from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay
 
 import qstream
+from qstream.measure.offline import read_states
 from qstream.quantum.backends import open_backend
 from qstream.quantum.clifford_runner import fault_distribution
 from qstream.quantum.clifford_translation import translate
@@ -31,7 +32,6 @@ from qstream.quantum.measuring import PAPER_PATCH, measure_in_context
 from qstream.quantum.model import ChipModel
 from qstream.quantum.targets import load_snapshot, target_of
 from qstream.readout.choice import open_readout
-from qstream.readout.offline import read_states
 from qstream.readout.scheme import Scheme
 
 sys.path.append(str(Path(__file__).parents[1]))

@@ -11,12 +11,12 @@ import numpy as np
 from processes import ROOT, Version
 from shared_folder import load_script
 
+from qstream.pricing.forecast import forecast
 from qstream.quantum.backend import Tariff
 from qstream.quantum.backends import open_backend
 from qstream.quantum.layout import outcome_table
 from qstream.readout.choice import open_readout
 from qstream.readout.coded import Channel, Code, CodedReadout, Rates, Shots, compile_decoder, decode
-from qstream.readout.forecast import forecast
 
 sys.path.append(str(ROOT))
 from tests.readout.groups import Chip, dead, misreading, read

@@ -14,11 +14,11 @@ from qstream.classify import Classifier
 from qstream.feeds.base import Feed
 from qstream.flow.context import StreamContext
 from qstream.jobs.batch_age import GROUP_SHARE
-from qstream.jobs.cost import estimate_cost
 from qstream.measure.graph import Measuring
 from qstream.payload import Layout
 from qstream.pipeline.recorded import RecordFeed
 from qstream.pipeline.stages import Stages
+from qstream.pricing.cost import estimate_cost
 from qstream.quantum.backend import Backend
 from qstream.readout.base import Readout
 from qstream.record.writing import Recorder

@@ -17,10 +17,10 @@ from qstream.errors import InputError
 from qstream.events.geometry import Geometry
 from qstream.feeds.base import Feed
 from qstream.groups import Contents, Position
-from qstream.jobs.cost import estimate_cost
 from qstream.jobs.earlier_bills import read_bills, starting_bills
 from qstream.jobs.tariff import DOLLARS_PER_MINUTE, EXPENSIVE_ROW_S, Prices
 from qstream.payload import Layout
+from qstream.pricing.cost import estimate_cost
 from qstream.quantum.backend import Backend
 from qstream.quantum.backends import backend_for
 from qstream.readout.base import Readout

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from qstream.codec import Selection, decode_frames, encode_bits
 from qstream.events.batch import offsets_of
+from qstream.measure.offline import read_states
 from qstream.payload.frames import CHECKSUM_BITS
 from qstream.payload.paper import EVENT_BITS
 from qstream.payload.records import Bits
 from qstream.quantum.backend import SimulatedBackend
 from qstream.readout.base import States
-from qstream.readout.offline import read_states
 from qstream.readout.vote import VoteReader, VoteReadout
 
 QUBITS = 8

@@ -7,7 +7,7 @@ import pytest
 
 from qstream.jobs import hardware
 from qstream.jobs.accounts import Accounts
-from qstream.jobs.cost import estimate_cost
+from qstream.pricing.cost import estimate_cost
 from qstream.quantum.backend import Tariff
 from qstream.readout.vote import VoteReadout
 from qstream.storage.job_log import SHOWN_WHILE_RUNNING, JobExport, JobLog, JobRecord

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qstream.jobs.cost import estimate_cost
+from qstream.pricing.cost import estimate_cost
 from qstream.quantum.shots import wrong_vote_chance
 from qstream.readout.tally import Tally
 from qstream.readout.vote import VoteReadout

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qstream.codec import span_frames
+from qstream.measure.offline import read_states
 from qstream.payload.frames import cut_spans
 from qstream.quantum.clifford_runner import sample
 from qstream.quantum.layout import Experiment, outcome_table
 from qstream.quantum.simulators import StimSimulator, run_job
-from qstream.readout.offline import read_states
 from qstream.readout.scheme import Scheme
 from tests.quantum.chips import device
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from qstream.errors import QstreamError
+from qstream.measure.offline import read_states
+from qstream.pricing.forecast import forecast
 from qstream.quantum.backend import Tariff
 from qstream.readout.base import Answer, States
 from qstream.readout.choice import open_readout
 from qstream.readout.coded import CodedReadout, blocks
 from qstream.readout.coded.reader import REPEATS
-from qstream.readout.forecast import forecast
-from qstream.readout.offline import read_states
 from tests.readout.groups import Chip, dead, group, lengths_of, misreading, read
 
 FRAMES = 20

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from qstream.codec import span_frames
+from qstream.measure.offline import read_states
+from qstream.pricing.rehearsal import rehearse
 from qstream.readout.blind import BlindReadout
 from qstream.readout.blind.reader import BlindReader
-from qstream.readout.blind.rehearsal import rehearse
-from qstream.readout.offline import read_states
 from tests.quantum.chips import simulator
 from tests.readout.groups import group
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qstream.pricing.rehearsal import rehearse
 from qstream.quantum.backend import Backend, Tariff
 from qstream.quantum.shots import states_per_frame
 from qstream.quantum.tiled import TiledBackend
 from qstream.readout.base import Readout
 from qstream.readout.blind import BlindReadout
-from qstream.readout.blind.rehearsal import rehearse
 from qstream.readout.coded import CodedReadout
 from qstream.readout.coded.blocks import block_sizes
 from qstream.readout.tally import MAX_ROUNDS, Tally

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from qstream.jobs.policy import TRIAL_STRETCH
 from qstream.jobs.tariff import HIGHEST_REPORTED_JOB_S, Bill, Prices
+from qstream.pricing.forecast import forecast
 from qstream.quantum.backend import Backend, SimulatedBackend, Tariff
 from qstream.readout.base import Readout
-from qstream.readout.forecast import forecast
 
 _MARGIN = 1.5  # on rows and shots: a chip is worse than its calibration, and a job needs room beyond its cost
 _SPARE_JOBS = 3  # for retries in an unlucky run

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from qstream.measure.offline import read_states
 from qstream.quantum.simulators import StimSimulator
 from qstream.quantum.tiled import TiledBackend
 from qstream.readout.blind.readout import BlindReadout
-from qstream.readout.offline import read_states
 from qstream.readout.scheme import Scheme
 
 _BITS = 30_000

@@ -1,0 +1,1 @@
+"""What reading states is expected to take and to cost, before any job is sent."""
