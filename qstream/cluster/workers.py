@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from qstream.cluster.held import Held, Pickled, Recipe, Slot, perform
 
@@ -62,6 +62,9 @@ class ThisProcess(Workers):
     ) -> tuple[Held[T], N]:
         value, note = await self.compute(name, function, *args)
         return self.send(value), note
+
+    def send(self, value: T) -> Held[T]:
+        return Held(Slot(cast("Pickled", value)))  # It stays in this process, so it is not pickled.
 
     async def fetch(self, held: Held[T]) -> T:
         return held.pick(held.slot.origin)

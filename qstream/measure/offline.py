@@ -1,12 +1,26 @@
-"""A readout's rounds on a simulator, in this process and outside the stream."""
+"""The loop of rounds for one group on a simulator, in this process. Forecasts and experiments use it."""
 
+import asyncio
+import copy
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from streamz import Stream
 
+from qstream.cluster.workers import ThisProcess
+from qstream.flow.context import StreamContext
+from qstream.flow.credits import Credits
+from qstream.groups import Encoded, Group
+from qstream.jobs.queue import Batching, JobQueue
+from qstream.jobs.runners import SimulatedRunner
+from qstream.measure.graph import loop_of_rounds
+from qstream.measure.rounds import Rounds
 from qstream.quantum.backend import SimulatedBackend, Tariff
-from qstream.quantum.layout import count_rows
-from qstream.readout.base import Answer, Integers, Reader, Readout, States
+from qstream.readout.base import Integers, Reader, Readout, States
+from qstream.settings import Settings
+from qstream.storage.totals import no_totals
 
 
 @dataclass(frozen=True)
@@ -43,28 +57,45 @@ def read_states(
     Returns:
         The reader, whether or not its frames are exact, and the cost.
     """
-    reader, seeds = readout.reader_of(states, lengths, 0, qubits, span_frames), np.random.default_rng(seed)
-    readout.expect(reader.outline())
-    copies, seconds, tariff = 0, 0.0, tariff or backend.tariff
-    while question := reader.question:
-        readout.follow(tariff)
-        if 0 < question.spare_at <= readout.shots:
-            question = question.part(slice(len(question.states) - question.spare))
-        answers, size = [], backend.most_entries(readout.shots)
-        for start in range(0, len(question.states), size):
-            part = question.part(slice(start, start + size))
-            job = backend.dealer().plan(
-                states.context[part.states],
-                states.value[part.states],
-                np.full(len(part.states), -1, np.int16) if part.avoid is None else part.avoid,
-                tag="qstream",
-                seed=int(seeds.integers(2**31)),
-                shots=readout.shots,
-                read_in=part.read_in,
-            )
-            answers.append(Answer(part.states, job.patch, backend.sampler()(job), part.read_in))
-            copies += answers[-1].outcomes.size
-            seconds += count_rows(job) * (tariff.row_s + job.shots * tariff.shot_s)
-        if (evidence := reader.hear(answers, readout)) is not None:
-            readout.learn(evidence, backend)
-    return Reading(reader, copies, seconds)
+    backend = copy.copy(backend)  # It still shares the health of its patches.
+    backend.tariff = tariff or backend.tariff
+    work = _read(readout, backend, states, _GivenFrames(lengths, qubits, span_frames), seed)
+    with ThreadPoolExecutor(1) as thread:  # The caller's thread may have an event loop running.
+        return thread.submit(asyncio.run, work).result()
+
+
+@dataclass(frozen=True)
+class _GivenFrames:
+    """Stands in for a `Scheme`, since an experiment may cut its frames in its own way."""
+
+    lengths: Integers
+    qubits: int
+    span_frames: int
+
+    def reader(self, readout: Readout, states: States, bits: int, first_frame: int) -> Reader:
+        return readout.reader_of(states, self.lengths, first_frame, self.qubits, self.span_frames)
+
+
+async def _read(readout: Readout, backend: SimulatedBackend, states: States, frames: Any, seed: int) -> Reading:
+    workers, credits = ThisProcess(), Credits(lambda: 1, 0)
+    context = StreamContext(Settings(seed=seed), frames, workers, credits)
+    runner, tasks = SimulatedRunner(context, backend, "offline", no_totals()), context.tasks
+    queue = JobQueue(runner, readout, credits.backlog, Batching(None, 0.0, True))
+    rounds, begun = Rounds(context, queue, readout, lambda group: _the_reader), Stream(asynchronous=True)
+    done: asyncio.Future[Any] = asyncio.Future()
+    sink = loop_of_rounds(begun, rounds, queue, tasks, 0).sink(done.set_result)
+    no_contents: Any = None
+    credits.enter(group := Group(0, 1, 0, len(states.counts), 0, {}, np.zeros(1), no_contents))
+    try:
+        await begun.emit(await rounds.begin(Encoded(group, workers.send(states), len(states.value), protected=True)))
+        await asyncio.wait([done, tasks.failure], return_when=asyncio.FIRST_COMPLETED)
+        if tasks.failure.done():
+            raise tasks.failure.result()
+    finally:
+        await context.close()
+        sink.destroy()
+    return Reading(done.result().result, runner.copies, runner.qpu_seconds - runner.jobs * backend.tariff.job_s)
+
+
+def _the_reader(states: States, reader: Reader) -> Reader:
+    return reader

@@ -35,7 +35,7 @@ def test_the_estimate_matches_a_simulated_run(shots):
 
 
 @pytest.mark.parametrize(
-    ("states", "job_entries", "jobs"), [(0, None, 0), (2500, 1000, 3), (17_000, None, 1), (10**6, 10**6, 1 + 3)]
+    ("states", "job_entries", "jobs"), [(0, None, 0), (2500, 1000, 3), (17_000, None, 1), (10**6, 10**6, 1 + 4)]
 )
 def test_an_ideal_chip_needs_no_retry_and_is_priced_in_the_jobs_that_the_device_takes(states, job_entries, jobs):
     cost = estimate_cost(VoteReadout(1), simulator(noisy=False), states, job_entries=job_entries)

@@ -39,7 +39,6 @@ class Chip(StimSimulator):
         outcomes = run_job({(patch, Experiment()): partial(sample, item) for patch, item in worse.items()}, job)
         if self.spoil:
             self.spoil(self, job, outcomes)
-        self.observe(replace(job, value=None), outcomes)
         self.jobs += 1
         return lambda: outcomes
 

@@ -101,16 +101,16 @@ def test_a_dead_chip_gives_up_and_passes_no_frame():
     assert not reading.reader.exact.any() and reading.copies < 500 * len(states.value)
 
 
+class Resumed(BlindReadout):
+    def reader(self, briefing):
+        reader = super().reader(briefing)
+        reader.question = reader.question.part(slice(100))
+        return reader
+
+
 def test_states_that_a_round_left_out_are_asked_for_again():
     states, lengths, expected = sent(1000)
     backend = simulator()
-
-    class Resumed(BlindReadout):
-        def reader(self, briefing):
-            reader = super().reader(briefing)
-            reader.question = reader.question.part(slice(100))
-            return reader
-
     assert (read_states(Resumed(backend), backend, states, lengths, 8).reader.bits == expected).all()
 
 
