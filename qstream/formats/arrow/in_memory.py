@@ -20,7 +20,8 @@ from qstream.formats.tables.hit_table import HitTable
 from qstream.formats.tally import Concerns
 from qstream.formats.text.blocks import naming
 from qstream.formats.units import stated_in_schema
-from qstream.formats.values import checked_batches, checked_file
+from qstream.formats.values import checked_batches, checked_file, checked_values
+from qstream.notices import Notices
 
 
 def table_events(
@@ -110,3 +111,31 @@ def arrow_events(
 
     table = HitTable(source, flat.layout, blocks, position=position)
     return EventFile(table.streamed) if once else table.file()
+
+
+class RepeatedTables:
+    """Reads small tables of one source that have one schema, and finds their columns only once.
+
+    Args:
+        schema: Of the tables.
+        name: Their source.
+        options: The user's.
+    """
+
+    def __init__(self, schema: pa.Schema, name: str, options: ReadOptions) -> None:
+        self.schema, self._geometry, self._tally = schema, options.geometry, Concerns(Notices(), name)
+        self._layout, leaves = None, leaves_of(schema)
+        if not RangeIndex.of(schema) and has_event_rows(leaves, options):
+            self._layout = EventRows(leaves, Source(name, options, self._tally, stated=stated_in_schema(schema)))
+
+    def events(self, table: pa.Table, position: int) -> EventBatch | None:
+        """The checked events of a `table` from this `position` on, or None if it is one for `arrow_events`.
+
+        That is so for a table of hits, a large table, and every table from the first that deserves a warning.
+        """
+        if self._layout is None or len(table) > limits.BATCH_EVENTS or table.nbytes > 40 * limits.BATCH_HITS:
+            return None
+        if self._tally.is_empty():
+            (rows,) = table.combine_chunks().to_batches()
+            events = checked_values(self._layout.events(rows, position), self._geometry, self._tally)
+        return events if self._tally.is_empty() else None

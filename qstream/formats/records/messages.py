@@ -5,7 +5,7 @@ import pyarrow as pa
 from qstream.errors import InputError
 from qstream.events import limits
 from qstream.events.batch import EventBatch
-from qstream.formats.arrow.in_memory import arrow_events
+from qstream.formats.arrow.in_memory import RepeatedTables, arrow_events
 from qstream.formats.arrow.ipc import FILE_MAGIC, STREAM_MAGIC, unpacked_size
 from qstream.formats.arrow.leaves import ARROW_ERRORS, brief
 from qstream.formats.interface import Source
@@ -26,6 +26,7 @@ class MessageReader:
 
     def __init__(self, options: ReadOptions) -> None:
         self._options, self._records = options, RecordReader(options)
+        self._repeated: dict[str, RepeatedTables] = {}  # by source
 
     def read(self, message: bytes, source: str, position: int, place: str) -> Record | EventBatch:
         """Read one message. Never raises.
@@ -57,6 +58,11 @@ class MessageReader:
         table.validate(full=True)
         if not len(table):
             return EventBatch.build(name, [], [], [], [], [], None, [])
+        repeated = self._repeated.get(name)
+        if repeated is None or not repeated.schema.equals(table.schema, check_metadata=True):
+            repeated = self._repeated[name] = RepeatedTables(table.schema, name, self._options)
+        if (events := repeated.events(table, position)) is not None:
+            return events
         source = Source(name, self._options, self._records.tallies.of(name, place))
         file = arrow_events(table.schema, table.combine_chunks().to_batches, source, position)
         events = checked_values(EventBatch.concat(list(file.batches())), self._options.geometry, source.tally)
