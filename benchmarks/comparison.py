@@ -6,6 +6,7 @@ cost of reading one bit, which is given as states × copies of each.
 
 import argparse
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.stats import binom
@@ -26,7 +27,7 @@ from qstream.readout.tally import Tally
 from qstream.readout.vote import VoteReadout
 
 QUBITS = 8
-PAPER_FRAMES = 3  # Its search takes seconds per frame.
+PAPER_FRAMES = 2  # Its search takes seconds per frame.
 CONFIDENCES = (0.9, 0.99)
 MOST_SHOTS = 30
 WAYS = [("chosen", "vote"), ("chosen", "coded"), ("chosen", "blind"), ("fixed", "vote"), ("fixed", "coded")]
@@ -63,8 +64,8 @@ def one_bit_costs(backend: TiledBackend, states: States, bits: np.ndarray) -> li
     """A bit depends on its voters alone, so the share of all bits that come out right is one bit's chance."""
     first = states.context[: states.counts[0]]
     needed = np.mean([len(voters(first, bit, QUBITS)) for bit in range(0, frame_bits(QUBITS), 7)])
-    right = {shots: (voted_bits(backend, states, shots)[0] == bits).mean() for shots in range(1, MOST_SHOTS)}
-    enough = (next((shots for shots in right if right[shots] >= level), None) for level in CONFIDENCES)
+    right = cache(lambda shots: (voted_bits(backend, states, shots)[0] == bits).mean())
+    enough = (next((shots for shots in range(1, MOST_SHOTS) if right(shots) >= level), None) for level in CONFIDENCES)
     return [f"{needed:.0f} × {shots}" if shots else "never" for shots in enough]
 
 
@@ -131,7 +132,7 @@ def main(count: int, effort: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=64)
+    parser.add_argument("--frames", type=int, default=32)
     parser.add_argument("--effort", default="balanced")
     arguments = parser.parse_args()
     main(arguments.frames, arguments.effort)

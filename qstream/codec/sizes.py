@@ -11,7 +11,8 @@ CONTEXTS = ("chosen", "fixed")
 LANES = 8  # the number of frames that the search over fixed contexts works on at once
 FEWEST_SPAN_BITS = 2048  # under one checksum of 32 bits, which then takes less than 2%
 
-# (states, CPU seconds) for each effort, as `python benchmarks/encoder_sizes.py fast balanced best` prints them.
+# (states, CPU seconds) for each effort, as `python benchmarks/encoder_sizes.py` measures them. With fixed contexts,
+# those of 12 qubits and of `best` at 10 are the first attempt's states, and times that are scaled from smaller frames.
 _TYPICAL_FRAMES = {
     "chosen": {
         4: ((17, 0.0001), (17, 0.0001), (14, 0.005)),
@@ -21,11 +22,11 @@ _TYPICAL_FRAMES = {
         12: ((27494, 3.1), (24850, 17), (21525, 220)),
     },
     "fixed": {
-        4: ((20, 0.0002), (18, 0.0003), (17, 0.005)),
-        6: ((125, 0.001), (112, 0.003), (105, 0.05)),
-        8: ((714, 0.006), (658, 0.011), (606, 0.4)),
-        10: ((5315, 0.3), (4783, 0.5), (4431, 3)),
-        12: ((45835, 40), (42248, 60), (39060, 250)),
+        4: ((22, 0.0001), (19, 0.0002), (16, 0.003)),
+        6: ((132, 0.001), (119, 0.0015), (113, 0.07)),
+        8: ((714, 0.007), (658, 0.014), (606, 0.46)),
+        10: ((5093, 0.5), (4695, 0.9), (4431, 5)),
+        12: ((45350, 60), (42516, 90), (38264, 350)),
     },
 }
 

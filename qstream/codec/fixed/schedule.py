@@ -97,15 +97,16 @@ _OVERTIME = {"inertia": (0.01, 0.04, 0.6), "contrast": 0.5, "step": 0.9, "weight
 _OVERTIME_SWEEPS = 8
 
 # The qubits per bit at which the usual settings finish about half of all random frames in 64 sweeps.
-_TIGHT_WITH_OPENING, _TIGHT = 1.5, 1.8
+_TIGHT_WITH_OPENING, _TIGHT_IF_LARGE, _TIGHT = 1.5, 1.6, 1.8
+_SMALL_QUBITS, LARGE_QUBITS = 6, 11  # The numbers of active qubits up to which a frame is small, and from which large.
 _MARGIN_PER_SLACK = 0.6  # in standard deviations of a sum, when the states are doubled
 _HARMLESS_SLACK = 0.08  # Larger frames have more bits that could stay wrong, and gain from any margin.
 _MOST_ATTEMPTS = 40
 # By the number of active qubits: the first attempt's states, as a share of the tight number, and its sweeps.
 _FIRST_ATTEMPTS = {
-    "fast": {6: (1.2, 16), 8: (1.16, 16), 10: (1.2, 16), 12: (1.2, 16)},
-    "balanced": {6: (1.05, 32), 8: (1.069, 32), 10: (1.08, 32), 12: (1.08, 24)},
-    "best": {6: (0.75, 1200), 8: (0.984, 1200), 10: (1.0, 240), 12: (0.98, 96)},
+    "fast": {6: (1.2, 16), 8: (1.16, 16), 10: (1.15, 24), 12: (1.28, 16)},
+    "balanced": {6: (1.05, 32), 8: (1.069, 32), 10: (1.06, 48), 12: (1.2, 24)},
+    "best": {6: (0.75, 1200), 8: (0.984, 1200), 10: (1.0, 240), 12: (1.08, 96)},
 }
 
 
@@ -120,22 +121,21 @@ class Attempt(NamedTuple):
 def attempts(qubits: int, length: int, effort: str, max_states: int | None) -> Iterator[Attempt]:
     """What to try for a frame of `length` bits, in order, until it is exact. Each attempt has more states."""
     given, active, size = opening_size(qubits, length), active_qubits(length), max(size_of(length), 3)
-    tight = round(length / size * (_TIGHT_WITH_OPENING if given else _TIGHT), 3)
-    share, sweeps = _FIRST_ATTEMPTS[effort][max(6, active + active % 2)]
+    small, large = active <= _SMALL_QUBITS, active >= LARGE_QUBITS
+    tight = round(length / size * (_TIGHT_WITH_OPENING if given else _TIGHT_IF_LARGE if large else _TIGHT), 3)
+    share, sweeps = _FIRST_ATTEMPTS[effort][max(_SMALL_QUBITS, active + active % 2)]
     states, limit = math.ceil(share * tight), math.inf if max_states is None else max_states
     for number in range(_MOST_ATTEMPTS if length and limit else 0):
         count = int(min(states, limit))
         count -= (count - given) % 2 if 0 < given < count else 0  # A lone context would make its observables even.
         slack = count / tight - 1
-        hardening = _SMALL if active <= 6 else _PATIENT if sweeps > 200 and abs(slack) < 0.03 else _USUAL
+        usual = _PATIENT if sweeps > 200 and abs(slack) < 0.03 else _USUAL
         slack -= min(max(slack, 0), _HARMLESS_SLACK if active <= 8 else 0)
-        yield Attempt(
-            count, sweeps, _with_slack(hardening, slack, votes_each(size, count)) if active > 6 else hardening
-        )
+        yield Attempt(count, sweeps, _SMALL if small else _with_slack(usual, slack, votes_each(size, count)))
         if states >= limit:
             return
-        states += math.ceil(states * min((0.014 if sweeps > 64 else 0.03) * 1.5**number, 0.06 if active <= 6 else 0.25))
-        sweeps = sweeps if sweeps <= 64 or active <= 6 else max(64, sweeps * 2 // 3)
+        states += math.ceil(states * min((0.014 if sweeps > 64 else 0.03) * 1.5**number, 0.06 if small else 0.25))
+        sweeps = sweeps if sweeps <= 64 or small else max(64, sweeps * 2 // 3)
 
 
 def _with_slack(hardening: Hardening, slack: float, votes: float) -> Hardening:

@@ -5,13 +5,11 @@ import zlib
 import numpy as np
 
 from qstream.codec.fixed.beliefs import undecided
-from qstream.codec.fixed.schedule import Attempt, attempts, guide, schedule
+from qstream.codec.fixed.schedule import LARGE_QUBITS, Attempt, attempts, guide, schedule
 from qstream.codec.fixed.sequence import active_qubits, fixed_contexts
 from qstream.codec.fixed.sweep import run_sweeps
 from qstream.codec.search.strategy import Found
 from qstream.codec.sizes import LANES
-
-_LARGE = 11  # With so many active qubits, a full vector of frames would take hundreds of megabytes.
 
 
 def search_values(frames: np.ndarray, qubits: int, effort: str, max_states: int | None, seed: int) -> list[Found]:
@@ -19,11 +17,11 @@ def search_values(frames: np.ndarray, qubits: int, effort: str, max_states: int 
     length = frames.shape[1]
     found: list[Found] = [(np.zeros(0, np.int32), np.zeros(0, np.uint16))] * len(frames)
     fewest = np.full(len(frames), length)
+    lanes = 1 if active_qubits(length) >= LARGE_QUBITS else LANES  # A vector of large frames would take 700 MB.
     for number, attempt in enumerate(attempts(qubits, length, effort, max_states)):
         pending = np.flatnonzero(fewest)
         if not len(pending):
             break
-        lanes = 1 if active_qubits(length) >= _LARGE else LANES
         wrong, values = attempt_frames(frames[pending], qubits, attempt, zlib.crc32(f"{seed} {number}".encode()), lanes)
         for frame, count, value in zip(pending, wrong, values):
             if count < fewest[frame]:
