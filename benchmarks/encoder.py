@@ -108,12 +108,15 @@ def memory():
 def fixed():
     """Many frames at a time, as in a stream, and then one alone."""
     encode_bits([1], contexts="fixed")
-    for effort, count in zip(EFFORTS, (96, 96, 16)):
+    for effort, count in zip(EFFORTS, (96, 96, 8)):
         frames = random_frames(count)
         (*_, counts), ms = timed(
             partial(encode_frames, qubits=8, effort=effort, seed=0, contexts="fixed"), frames.ravel()
         )
-        alone = [timed(partial(encode_bits, effort=effort, contexts="fixed"), bits)[1] for bits in frames[:3]]
+        alone = [
+            timed(partial(encode_bits, effort=effort, contexts="fixed"), bits)[1]
+            for bits in frames[: 1 if effort == "best" else 3]
+        ]
         print(
             f"fixed, {effort:8} {count} frames {np.median(counts):.0f} states ({counts.min()} to {counts.max()}), "
             f"{ms / count:.1f} ms per frame, {np.median(alone):.0f} ms for a frame alone",

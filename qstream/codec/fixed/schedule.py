@@ -135,7 +135,8 @@ def attempts(qubits: int, length: int, effort: str, max_states: int | None) -> I
         if states >= limit:
             return
         states += math.ceil(states * min((0.014 if sweeps > 64 else 0.03) * 1.5**number, 0.06 if small else 0.25))
-        sweeps = sweeps if sweeps <= 64 or small else max(64, sweeps * 2 // 3)
+        if not small and (number or sweeps > 64):  # Later attempts tend towards 64 sweeps.
+            sweeps = min(max(64, sweeps * 2 // 3), sweeps * 3 // 2)
 
 
 def _with_slack(hardening: Hardening, slack: float, votes: float) -> Hardening:
