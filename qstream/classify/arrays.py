@@ -10,7 +10,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def dump_arrays(arrays: Mapping[str, np.ndarray]) -> bytes:
-    """Uncompressed, so that equal shapes give an equal layout, and equal arrays equal bytes."""
+    """The `arrays` as an uncompressed .npz file, so that equal shapes give one layout, and equal arrays equal bytes."""
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()

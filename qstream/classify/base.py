@@ -24,7 +24,7 @@ class Classifier(ABC):
         """Score the next events of the stream, each before its label is learnt.
 
         Args:
-            events: Of any status. Their sensors are not needed.
+            events: The next events, of any status. Their sensors are not needed.
             features: What `describe` gave for these events, summed by sensor.
 
         Returns:

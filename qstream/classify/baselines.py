@@ -13,7 +13,8 @@ from qstream.events.batch import CASCADE, TRACK, UNLABELLED
 Rows = NDArray[np.float32]
 LOG_SENSORS, CDF, BASELINE_COLUMNS = 0, slice(1, BINS), BINS
 
-REFIT_EVERY, LATER_EVERY = 512, 2048  # The first holds until `LATER_EVERY` labelled events have passed.
+# The number of labelled events between two fits: the first applies until `LATER_EVERY` have passed.
+REFIT_EVERY, LATER_EVERY = 512, 2048
 KEPT, FEWEST = 1024, 32  # The window holds `KEPT` events of each class, and the first fit needs `FEWEST` of each.
 _CDF_STEPS = 255
 

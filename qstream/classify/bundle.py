@@ -57,7 +57,7 @@ def import_folder(top: str, folders: list[Path]) -> Path | None:
 
 
 def plain_path(path: str | os.PathLike[str]) -> Path:
-    """Absolute and without "..". A link keeps its own name, since the model opens it by that."""
+    """The absolute path without "..". A link keeps its own name, since the model opens it by that."""
     return Path(os.path.normpath(Path(path).absolute()))
 
 

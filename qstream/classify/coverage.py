@@ -22,7 +22,8 @@ FEWEST_SENSORS = 5  # smaller events look alike in any detector
 TOO_SMALL, INSIDE = -1, 0
 TAIL = 0.001  # the share of the training events that a range leaves out at each end
 ALLOWANCE = 0.15  # added to each end, in the logarithm
-MOST_FOLLOWED, MOST_NAMED = 32, 5  # Sources that are counted at one time, and that get a warning of their own.
+# These are the most sources that are counted at one time, and the most that get a warning of their own.
+MOST_FOLLOWED, MOST_NAMED = 32, 5
 LEAST_FAMILIAR = 0.01  # Fewer matches with training events than this share could be chance.
 
 
@@ -107,7 +108,7 @@ class Coverage:
 
 
 def _mostly_outside(counts: list[int]) -> bool:
-    """A warning cannot be taken back, so a few events must agree more clearly."""
+    """Whether most judged events are out of range. A warning is final, so few events must agree more clearly."""
     judged = sum(counts[:-1])
     return judged - counts[INSIDE] > judged / 2 + (math.sqrt(judged) if judged < 100 else 0)
 

@@ -30,7 +30,7 @@ class Description(NamedTuple):
 
 
 def describe(source: ModelSource | None, events: EventBatch) -> Description:
-    """With a `source` the model scores here, and without one on the client."""
+    """Describe a group's events on a worker. With a `source` the model scores here, and otherwise on the client."""
     shown = visible(events)
     baselines = baseline_rows(Sensors(shown))
     if source is None or not len(shown):

@@ -29,7 +29,7 @@ def rows_of(arrays: Arrays, with_fingerprints: bool, events: EventBatch) -> Floa
 
 
 def extract(cleaner: network.Weights, sensors: Sensors) -> Features:
-    """Join, clean and fit. Every event needs a sensor."""
+    """Join the sensors into pulses, clean those of noise, and fit them. Every event needs a sensor."""
     found = find_pulses(sensors)
     return features.features_of(found, network.light_chances(cleaner, network.clues_of(found)))
 

@@ -48,7 +48,7 @@ class Features(NamedTuple):
 
 
 def features_of(found: Pulses, chances: Singles) -> Features:
-    """`chances` gives each pulse's chance of being light."""
+    """The features of the events whose pulses were `found`. `chances` has each pulse's chance of being light."""
     every = Runs(found.offsets)
     chosen, runs = _clean(found.table, chances, every)
     table, chance = np.ascontiguousarray(found.table[chosen].T), chances[chosen]

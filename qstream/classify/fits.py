@@ -19,7 +19,7 @@ from qstream.classify.likelihood import (
 from qstream.classify.runs import Runs
 from qstream.classify.sensors import Floats, Singles
 
-MOST_FITTED, ENOUGH_TO_CHOOSE = 128, 64  # These many modules go into a fit, and into the choice of its start.
+MOST_FITTED, ENOUGH_TO_CHOOSE = 128, 64  # This many modules go into a fit, and into the choice of its start.
 STEPS = 5
 POINT_STARTS, TRACK_STARTS, STARTING_AIMS = 2, 6, 12
 TURNS = np.array([[5], [3]])  # By medium, the number of different directions about the line that a track starts in.
@@ -53,7 +53,7 @@ def length_of(vectors: np.ndarray) -> np.ndarray:
 
 
 def _starts(line: Floats, radius_m: Floats) -> Floats:
-    """The starts are laid about the line, so that they turn with the event."""
+    """The sources that the fits start from. They lie about the line, so that they turn with the event."""
     number = np.arange(POINT_STARTS + TRACK_STARTS)
     is_point, line, size = number < POINT_STARTS, line[..., None, None], radius_m[:, None, None]
     forward = x, y, z = line[DIRECTION]

@@ -20,7 +20,7 @@ _KINDS = {"f": "floats", "i": "integers", "b": "booleans", "O": "texts"}
 
 
 class FurtherColumns:
-    """The model's first answer fixes the columns' names and kinds for the whole run."""
+    """The columns that a user's model adds. Its first answer fixes their names and kinds for the whole run."""
 
     def __init__(self, model_name: str) -> None:
         self._model_name = model_name
@@ -44,7 +44,7 @@ class FurtherColumns:
         return {name: _arrow(answer[name], kind).take(places) for name, kind in self.kinds.items()}
 
     def _kind_of(self, name: str, values: np.ndarray) -> str:
-        """A list of Python numbers may happen to hold no float, or nothing but None."""
+        """A column's kind. One of floats stays so when an answer happens to hold only integers or only None."""
         kind, known = "rows of floats" if values.ndim == 2 else _KINDS[values.dtype.kind], (self.kinds or {}).get(name)
         only_none = kind == "texts" and all(value is None for value in values)
         return "floats" if known == "floats" and (kind == "integers" or only_none) else kind

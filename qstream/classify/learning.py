@@ -10,9 +10,9 @@ from qstream.classify.sensors import Floats, Singles
 from qstream.events.batch import UNLABELLED
 from qstream.jit import kernel
 
-WAITING = 128  # events of the commoner class that wait for one of the other
-PRIOR_VARIANCE = 0.01  # of each weight; the inputs are of order 1
-FORGETTING = 5e-5  # of what is known, with each event learnt
+WAITING = 128  # the most events of the commoner class that wait for one of the other class
+PRIOR_VARIANCE = 0.01  # the variance of each weight at the start; the inputs are of order 1
+FORGETTING = 5e-5  # the share of what is known that is forgotten with each event learnt
 FIRST_TRUST, MOST_TRUST = -2.0, 8.0  # log odds that the correction helps
 
 

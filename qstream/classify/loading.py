@@ -139,7 +139,7 @@ class ModelSource:
 
 @contextmanager
 def _searching_first(folders: list[Path], stale: list[str]) -> Iterator[None]:
-    """Afterwards the folders are searched last, so that the model's later imports work and hide no library."""
+    """Import from the `folders` first. Afterwards they come last, so later imports work and hide no library."""
     tops = {name.partition(".")[0] for name in stale}
     for name in [name for name in sys.modules if name.partition(".")[0] in tops]:
         del sys.modules[name]

@@ -48,9 +48,9 @@ def describe(arrays: Arrays, with_fingerprints: bool, events: EventBatch) -> Row
     """All the work that grows with an event's sensors. A row depends on its own event alone, bit for bit.
 
     Args:
-        arrays: Those of a `Model`.
+        arrays: The arrays of a `Model`.
         with_fingerprints: Whether each row ends with the event's fingerprint.
-        events: Summed by sensor, and of any status.
+        events: Events that are summed by sensor, of any status.
 
     Returns:
         A row for each event. It is all zeros where the event has no sensors.
@@ -119,7 +119,7 @@ def _model_of(data: bytes, name: str) -> Model:
 
 
 def _checked(model: Model) -> Model:
-    """Every model has the shipped one's arrays, with other numbers in them."""
+    """Check that a `model` has the same arrays as the shipped one, with plausible numbers in them."""
     found, wanted = layout_of(model.arrays), layout_of(shipped_model().arrays)
     odd = sorted(name for name in found.keys() | wanted.keys() if found.get(name) != wanted.get(name))
     if model.trained_on.shape[1:] != TOLERANCES.shape or model.trained_on.dtype != np.float32:

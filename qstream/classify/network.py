@@ -51,7 +51,7 @@ def embed(weights: Weights, given: Features) -> tuple[Singles, Singles]:
 
 
 def pooling_factors(sizes: np.ndarray) -> Singles:
-    """Between a sum and a mean: evidence adds up, but not without bound."""
+    """The factor on the sum over each event's modules. It lies between a sum and a mean, to bound the evidence."""
     return (0.25 / np.sqrt(sizes + 4)).astype(np.float32)
 
 

@@ -18,7 +18,7 @@ Integers = NDArray[np.int64]
 
 MODULE_WIDTH_M = 0.5
 COINCIDENCE_NS = 20.0
-MOST_PULSES = 384  # of an event: the best supported go on, which keeps the time linear
+MOST_PULSES = 384  # the most pulses per event: only the best supported go on, which keeps the time linear
 ANCHORS = 32
 NEAR_M, FAR_M = 40.0, 170.0
 LIGHT_NS_PER_M, MUON_NS_PER_M = 4.6, 3.4

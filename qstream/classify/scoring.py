@@ -35,7 +35,7 @@ class Scoreboard:
         Args:
             labels: CASCADE or TRACK for each.
             margins: A column for each of `NAMES`. An event is called a track from 0 up, and NaN is not counted.
-            sensors: How many each event has. The sensor count's AUC ranks by this, and not by its moving cut.
+            sensors: Each event's number of sensors. The sensor count's AUC ranks by this, and not by its moving cut.
         """
         truth, counted = labels[:, None].astype(np.int64), ~np.isnan(margins)
         steps = np.floor(np.arcsinh(np.where(counted, margins, 0) / FINEST_MARGIN) * LEVELS_PER_E_FOLD) + LEVELS // 2

@@ -32,7 +32,7 @@ class Sensors:
         return len(self.sizes)
 
     def total(self, values: np.ndarray) -> Floats:
-        """Each event's sum."""
+        """The sum of the `values` over each event's sensors."""
         return np.bincount(self.owner, values, len(self)).astype(np.float64)
 
     def shares(self, weights: Floats) -> Floats:

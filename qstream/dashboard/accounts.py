@@ -40,7 +40,7 @@ def busy_qpus(snapshot: Snapshot, flowing: bool) -> float | None:
 
 
 def qpu_seconds_per_event(snapshot: Snapshot, flowing: bool) -> float | None:
-    """Of the ok events. While the run flows, the share of the copies that are not stored yet is left out."""
+    """The QPU seconds per ok event. While the run flows, the copies that are not stored yet are left out."""
     totals, measured = snapshot["totals"], snapshot["progress"]["measured_copies"]
     stored_share = totals["shots"] / measured if flowing and measured > totals["shots"] else 1.0
     return stored_share * totals["qpu_seconds"] / ok if (ok := totals["events"].get("ok")) else None

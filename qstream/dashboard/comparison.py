@@ -90,7 +90,7 @@ def _differing_settings(runs: Sequence[Reported]) -> list[Row]:
 
 
 def _figures(runs: Sequence[Reported]) -> dict[str, list[Row]]:
-    """Rows that no run has a value for are left out."""
+    """The tables of figures, by heading. Rows that no run has a value for are left out."""
 
     def texts(title: str, text_of: Callable[[Any], Any]) -> Row:
         return Row(title, [str(text_of(run.snapshot) or MISSING) for run in runs])

@@ -23,7 +23,7 @@ class Health:
 
 
 def health_of(snapshot: Snapshot, age_s: float | None = 0.0) -> Health:
-    """`age_s` is how long the stream has given no newer snapshot; None for one that was read from a file."""
+    """Judge a run. `age_s` is the seconds since its latest snapshot, or None for one that was read from a file."""
     state, cause, warnings = snapshot["state"], snapshot["waiting_for"], _warnings(snapshot)
     waiting = f"Waiting for {cause}" if cause else ""
     if state == "failed":

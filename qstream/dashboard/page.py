@@ -21,7 +21,7 @@ from qstream.version import __version__
 
 @cache
 def live_page() -> bytes:
-    """It holds nothing of a run, and asks its server for views."""
+    """The live dashboard. It holds nothing of a run, and asks its server for views."""
     return _render("dashboard.html", all_plots(), view=None, results="", appendix={})
 
 
@@ -47,7 +47,7 @@ def probe_page(plots: dict[str, Any], **facts: Any) -> bytes:
 def _render(
     template: str, plots: dict[str, Any], models: Models | None = None, examples: Sequence[Models] = (), **facts: Any
 ) -> bytes:
-    """A page without `models` gets them from its server."""
+    """Fill a `template`, with all scripts inside it. A page without `models` gets them from its server."""
     assets = files("qstream.dashboard") / "assets"
     bokeh = Resources(mode="inline", components=["bokeh"], log_level="warn", minified=True).js_raw
     scripts = [*bokeh, (assets / "page.js").read_text("utf-8")]

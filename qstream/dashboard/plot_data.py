@@ -96,7 +96,7 @@ def example_models(hits: Any) -> Models:
 
 
 def time_scale_ns(hits: Hits) -> float:
-    """Where the colours end."""
+    """The time in ns at which the colour scale ends."""
     return max(math.ceil(_extent(hits["time"])), 1)
 
 

@@ -18,7 +18,7 @@ from qstream.dashboard import style
 
 
 def all_plots() -> dict[str, Any]:
-    """By the place that each has on the page."""
+    """The dashboard's plots, by the name of each one's place on the page."""
     accuracy = _lines("accuracy", "accuracy (%)", style.CLASSIFIERS)
     accuracy.hspan(y=[50], line_color=style.MUTED, line_alpha=0.6)
     return {

@@ -35,7 +35,7 @@ def write_probe_page(folder: Path, summary: Row, patches: list[Row]) -> None:
 
 
 def _against_hold(results: list[Row]) -> Lines:
-    """With no hold there is nothing to fill, so that point begins the line of every decoupling."""
+    """The lines to draw against the hold. The point without a hold begins the line of every decoupling."""
     pulses = dict.fromkeys(row["decoupling"] for row in results if row["hold_us"]) or ["none"]
     return {
         title + (f", {name}" if name != "none" else ""): rows

@@ -14,7 +14,7 @@ from qstream.errors import InputError
 from qstream.snapshot import Snapshot
 
 DEFAULT_PORT = 5006
-_LAST_POLL_S = 1.5  # pages ask once a second
+_LAST_POLL_S = 1.5  # Pages ask once per second.
 _IDLE_CONNECTION_S = 60
 _REQUEST_BYTES = 1 << 16
 
@@ -32,7 +32,7 @@ class Dashboard:
         self._url = ""
 
     def start(self) -> str:
-        """Returns the page's address, once it answers."""
+        """Start serving, and return the page's address once it answers."""
         if self._thread is None:
             listener = _listen(self._host, self._port)
             self._url, self._stop = _url(self._host, listener), Future()

@@ -1,1 +1,1 @@
-"""Events, detector geometry, selection, file readers and the simulator."""
+"""Events, detector geometry, selection and the simulator."""

@@ -90,7 +90,7 @@ class EventBatch:
             source: Where they came from: one name for all, or one for each.
             event_id: Integers, shape (events,).
             sizes: How many hits each event has, shape (events,).
-            x, y, z: Of every hit, event after event, in metres. Shape (hits,).
+            x, y, z: The position of every hit, event after event, in metres. Shape (hits,).
             charge: In photoelectrons, shape (hits,). With None each hit counts 1.
             time: In nanoseconds, shape (hits,).
             label: -1 for none, 0 for a cascade and 1 for a track: one for all, or one for each event.

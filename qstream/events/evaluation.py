@@ -124,7 +124,7 @@ class _Scope:
         return duration
 
     def _converted(self, name: str, kind: str) -> _Values:
-        """Each value is judged alone, since one event's text can make text of a whole batch's numbers."""
+        """Convert a kept column value by value, since one event's text can turn a whole batch's numbers into text."""
         column = self.kept(name)
         given = column.to_pylist()
         found = [_convert(value, kind) for value in given]
@@ -146,7 +146,7 @@ def _is_text(kind: pa.DataType) -> bool:
 
 
 def _convert(value: Any, kind: str) -> Any:
-    """The `value` as this `kind`, or None if it is none."""
+    """The `value` as this `kind`, or None if it cannot be one."""
     if kind == TEXT:
         return value if isinstance(value, str) else None
     if kind == CONDITION:

@@ -67,7 +67,7 @@ class Geometry:
 
     @cached_property
     def digest(self) -> str:
-        """Equal for equal contents, however the file was spelled."""
+        """A hash that is equal for equal contents, however the file was written."""
         hashed = hashlib.sha256(self.medium.encode() + (self.positions + 0.0).astype("<f8").tobytes())
         for numbers in (self.string, self.module, self.sensor_id):
             hashed.update(b"-" if numbers is None else b"+" + numbers.astype("<i8").tobytes())

@@ -9,7 +9,8 @@ from qstream.events.batch import EventBatch
 
 MAX_HITS = 20_000_000  # in one event
 MAX_SENSORS = 1_000_000  # in one event or geometry
-MAX_ID = 10**15  # of a string, a module or a PMT; such numbers and their differences are exact in a float
+# the largest id of a string, a module or a PMT; such numbers and their differences are exact in a float
+MAX_ID = 10**15
 MAX_MESSAGE_BYTES = 256 * 2**20  # one JSON line or document, or one Kafka message once unpacked
 MAX_JSON_VALUES = 60_000_000  # in one message: parsed, each takes far more memory than its text
 MAX_LINE_BYTES = 2**20  # one row of a text table
@@ -33,7 +34,7 @@ def too_long(what: str, limit: int) -> str:
 
 
 def check_unpacked(what: str, packed: int, unpacked: int) -> None:
-    """Raise InputError if so many bytes of `what` expand beyond the limit."""
+    """Raise InputError if `packed` bytes of `what` have expanded to more `unpacked` bytes than the limit allows."""
     if unpacked > UNPACKED_FREE_BYTES + MAX_UNPACKED_RATIO * packed:
         raise InputError(
             f"the {what} data expands more than the limit of {MAX_UNPACKED_RATIO} times. "
@@ -42,7 +43,7 @@ def check_unpacked(what: str, packed: int, unpacked: int) -> None:
 
 
 def bounded(batch: EventBatch, hits: int = BATCH_HITS) -> Iterator[EventBatch]:
-    """The batch in pieces of at most BATCH_EVENTS events and so many hits, none of them empty.
+    """The batch in pieces of at most BATCH_EVENTS events and `hits` hits, none of them empty.
 
     Args:
         batch: Events of any number and size.

@@ -81,7 +81,7 @@ class RunEvents:
 
     @property
     def metadata(self) -> dict[str, str]:
-        """For the footer of a Parquet file."""
+        """The metadata for the footer of a Parquet file."""
         content = "sums" if self.summed else "pulses"
         return {"qstream_export_version": str(FORMAT_VERSION), "qstream_content": content, "qstream": __version__}
 
@@ -127,7 +127,7 @@ class RunEvents:
             yield self._piece(self._schema.empty_table(), np.empty(0, np.int64))
 
     def account(self) -> dict[str, Any]:
-        """What `pieces` has given."""
+        """The counts of what `pieces` has given and left out, with the warnings."""
         counts = {"events": self._statuses.total(), "hits": self._hits, "summed": self.summed}
         return counts | {"left_out": dict(self._left_out), "warnings": self.warnings}
 

@@ -30,7 +30,7 @@ from qstream.payload.pulses import PulseLayout
 from qstream.payload.sensor_list import SensorList
 
 DETECTORS, SENSORS_EACH = 120, 9_000
-RATES = (0.02, 0.008, 0.003)  # of the passes of gradient descent
+RATES = (0.02, 0.008, 0.003)  # the learning rate of each pass of gradient descent
 _PIECE_SENSORS = 600
 _MOST_EVENTS = 600
 

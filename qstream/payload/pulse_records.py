@@ -55,7 +55,7 @@ class PulseTables:
     sizes: Integers  # the number of sensors in each event
     hits: Integers  # the number of pulses in each event
     sensors: NDArray[np.void]
-    order: Integers  # in which the sensors' positions and ids are sent
+    order: Integers  # the order in which the sensors' positions and ids are sent
     pulses: NDArray[np.void]
     pulse_ids: Integers  # of shape (pulses, 3), and used only for `mixed` sensors
 

@@ -183,7 +183,7 @@ def _expected_counts(charge: Floats) -> Integers:
 
 
 def _sending_order(headers: Integers, rounded: Floats, owner: Integers) -> Integers:
-    """Neighbours on a string have similar ids and positions. Most batches send neither, and need no sorting."""
+    """The order in which to send ids and exact positions: along strings, where neighbours have similar ones."""
     if headers[:, [CORRECTED, NAMED]].any():
         return column_order(to_grid(rounded[:3].T), owner)
     return np.arange(len(owner))

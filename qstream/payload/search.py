@@ -145,9 +145,9 @@ def find_named_sensors(batches: Iterable[EventBatch], cuts: Cuts, geometry: Sens
 
 @dataclass(frozen=True)
 class _Survey:
-    rows: Floats  # of the distinct sensors
+    rows: Floats  # one row per distinct sensor
     sample: EventBatch
-    sightings: int  # of sensors, in all the events that were read
+    sightings: int  # how often a sensor occurred, summed over all the events that were read
 
     def gains(self, layout: CompactLayout | PulseLayout, plain: CompactLayout | PulseLayout) -> bool:
         saved = int(plain.pack(self.sample)[2].sum() - layout.pack(self.sample)[2].sum())

@@ -11,7 +11,7 @@ FARTHEST = 1e11  # In metres. Beyond it, the rounding of floats could take a pos
 NODE = record_type("x y z upper_x upper_y upper_z first_leaf leaves")  # a box on the grid, and a range of leaves
 LOWER, UPPER, FIRST_LEAF, LEAVES = 0, 3, 6, 7  # the same as columns
 MOST_DEPTH = 72
-_FREE_DEPTH = 40  # below it nodes are halved, which bounds the depth
+_FREE_DEPTH = 40  # Below this depth nodes are cut in half, which bounds the depth.
 _MOST_CANDIDATES = 64
 
 

@@ -1,1 +1,1 @@
-"""States to measurements and back: circuits, patches, backends and voting."""
+"""From states to measurement outcomes: circuits, patches of a chip, and backends."""

@@ -20,7 +20,7 @@ from qstream.quantum.targets import target_of
 def sample(
     compiled: CompiledPatch, rows: NDArray[np.uint8], shots: int, chance: np.random.Generator
 ) -> NDArray[np.uint16]:
-    """Readings of shape (rows, shots); bit `i` is classical bit `i`."""
+    """Simulate `shots` shots of each row. The readings have shape (rows, shots), and bit `i` is classical bit `i`."""
     noise = noise_model(target_of(compiled.part))
     simulator = AerSimulator(method="statevector", noise_model=noise, max_parallel_threads=1)
     angles = dict(zip(compiled.circuit.parameters, (rows.T * QUARTER_TURN).tolist()))
@@ -31,7 +31,7 @@ def sample(
 
 
 def noise_model(target: Target) -> NoiseModel:
-    """What `NoiseModel.from_backend` builds, for a part of a chip."""
+    """Build the noise model of `NoiseModel.from_backend` for a part of a chip."""
     model = NoiseModel(basis_gates=list(target.operation_names))
     for qubits, error in basic_device_readout_errors(target=target):
         model.add_readout_error(error, qubits)

@@ -32,7 +32,7 @@ def row_length(qubits: int) -> int:
 def quarter_turns(
     qubits: int, context: NDArray[np.integer], value: NDArray[np.integer], read_in: NDArray[np.integer] | None = None
 ) -> NDArray[np.uint8]:
-    """One row for each state, which is read in its own context unless `read_in` names another."""
+    """One row of angles per state. A state is read in its own context, unless `read_in` names another."""
     context = np.ascontiguousarray(context, dtype=np.int32)
     read_in = context if read_in is None else np.ascontiguousarray(read_in, dtype=np.int32)
     rows = np.empty((len(context), row_length(qubits)), dtype=np.uint8)

@@ -58,13 +58,13 @@ class Tariff:
     shot_s: float
 
     def seconds(self, rows: float, shots: int) -> float:
-        """What one job costs, with so many rows and so many shots per row."""
+        """The seconds billed for one job with this number of `rows`, and `shots` per row."""
         return self.job_s + rows * (self.row_s + shots * self.shot_s)
 
 
 @dataclass(frozen=True)
 class Usage:
-    """What a job was billed, twins included. The service names seconds, resource units or both."""
+    """What a job was billed, with any twins (duplicates of it). The service gives seconds, resource units or both."""
 
     seconds: float | None
     resource_units: float | None = None
@@ -96,10 +96,10 @@ def is_about_size(reason: str) -> bool:
 
 
 class Backend(ABC):
-    """It lives on the client. What a worker needs of it is in its `dealer`."""
+    """A quantum machine or a simulator. It stays on the client, and workers get only its `dealer`."""
 
     name: str
-    shots: int  # what a vote needs on this device, unless the user has chosen
+    shots: int  # the shots per state in a vote: the user's choice, or what this device needs
     tariff: Tariff  # as modelled from the calibration
     device: "Device"  # with the calibration that its jobs are planned on
     simulated: bool | None = None  # None where qstream cannot know
@@ -111,7 +111,7 @@ class Backend(ABC):
 
     @abstractmethod
     def most_entries(self, shots: int) -> int:
-        """How many entries one job may hold, with these shots each."""
+        """How many entries one job may hold, at `shots` shots per entry."""
 
     @abstractmethod
     def entries_per_row(self) -> int:
@@ -127,7 +127,7 @@ class Backend(ABC):
 
     @abstractmethod
     def dealer(self) -> "Dealer":
-        """What plans a job on the patches that are healthy now."""
+        """An object that plans jobs on the patches that are healthy now."""
 
     @abstractmethod
     def take_in(self, survey: "Survey") -> None:
@@ -154,11 +154,11 @@ class Hardware(Backend):
 
     instance: str  # who is billed, if anyone is; it holds no credentials
     jobs_in_flight: int
-    longest_poll_s = 15.0  # between two looks at a job
+    longest_poll_s = 15.0  # the longest pause between two checks of a job's state
 
     @abstractmethod
     def shrink(self, entries: int) -> None:
-        """Make later jobs smaller, because one with so many `entries` was too large."""
+        """Make later jobs smaller, because a job with this number of `entries` was too large."""
 
     def unit_seconds(self) -> float | None:
         """The seconds in a resource unit, if the instance's usage has shown it."""
@@ -169,7 +169,7 @@ class Hardware(Backend):
         return 0.0
 
     def waiting_for(self, queued: int, running: int) -> str:
-        """Its open jobs, of which so many are `queued` and `running`, in words."""
+        """A phrase that tells the user how many of its jobs are `queued` and `running`."""
         return f"{self.name}: {queued} job(s) queued, {running} running"
 
     @abstractmethod
@@ -179,7 +179,7 @@ class Hardware(Backend):
         Args:
             job: What to run.
             limit_s: The service stops the job once it has used so many seconds, and bills them.
-            expected_s: Nothing is sent unless the instance's usage limit leaves so many.
+            expected_s: Nothing is sent unless the instance's usage limit leaves this many seconds.
 
         Returns:
             The id of the one job with this tag.
@@ -190,7 +190,7 @@ class Hardware(Backend):
 
     @abstractmethod
     def find(self, tag: str) -> str | None:
-        """The id of the job with this tag, if any. Twins are cancelled."""
+        """The id of the job with this `tag`, or None. Any twins (duplicates with the same tag) are cancelled."""
 
     @abstractmethod
     def poll(self, job_id: str, job: Job) -> JobReport:

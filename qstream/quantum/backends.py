@@ -91,7 +91,8 @@ def backend_for(settings: Settings, warn: Callable[[str, str], None]) -> Simulat
     chosen = {name: getattr(settings, name) for name in ("hold", "decoupling", "side_by_side", "sampler")}
     backend = open_backend(settings.backend, settings.qubits, settings.shots, settings.rep_delay, **chosen)
     model = backend.device.model
-    # On an outside machine the assumed rates are only where the readout starts. Here they decide the outcomes.
+    # On an outside machine, assumed error rates are only the readout's first guess. In a simulator they decide the
+    # outcomes.
     if settings.own_simulator and model.assumed:
         warn(
             "assumed errors", f"{backend.name} gives no errors for {' or '.join(model.assumed)}, so typical ones apply"

@@ -14,7 +14,7 @@ from qstream.atomic import write_whole
 from qstream.errors import InputError
 
 FORMAT, VERSION = "qstream-calibration", 1
-SHORTEST_S = 1e-13  # of a decay time or a step of the timing grid
+SHORTEST_S = 1e-13  # the smallest decay time, or step of the timing grid, that a file may give
 Place = tuple[int, ...]  # the qubits that a gate acts on
 
 
@@ -119,12 +119,12 @@ class Calibration:
 
     @cached_property
     def digest(self) -> str:
-        """Tells calibrations apart, whatever the spacing of their files."""
+        """A hash that identifies the calibration, whatever the spacing of its file."""
         return hashlib.sha256(self.text.encode()).hexdigest()
 
 
 def lines(count: int, qubits: int) -> list[Place]:
-    """The edges of `count` separate lines of so many `qubits`. They point away from the middle, as a state spreads."""
+    """The edges of `count` separate lines of `qubits` qubits. Each points away from its line's middle."""
     line = [(low + 1, low) if low < (qubits - 1) // 2 else (low, low + 1) for low in range(qubits - 1)]
     return [(first + a, first + b) for first in range(0, count * qubits, qubits) for a, b in line]
 

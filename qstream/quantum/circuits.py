@@ -1,4 +1,4 @@
-"""A job as Qiskit circuits on the whole chip, and counts of their results as readings."""
+"""Turn a job into Qiskit circuits on the whole chip, and the counts of their results into readings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,11 +26,11 @@ class Sheet:
 
     @property
     def angles(self) -> NDArray[np.float64]:
-        """The same in radians."""
+        """The rows of angles in radians."""
         return QUARTER_TURN * self.turns.astype(np.float64)
 
     def circuits(self) -> Iterator["QuantumCircuit"]:
-        """The template with each row's angles."""
+        """One circuit per row: the template with that row's angles filled in."""
         return (self.template.assign_parameters(QUARTER_TURN * row) for row in self.turns)
 
 
@@ -77,7 +77,7 @@ def sheet_turns(job: Job, side_by_side: int | None) -> Iterator[NDArray[np.uint8
 
 
 class CountsError(ValueError):
-    """Counts cannot be those of a job. The message says which circuit's, and why."""
+    """The counts do not fit the job. The message names the circuit and the cause."""
 
 
 def read_counts(job: Job, side_by_side: int, counts: object, mirrored: bool = False) -> NDArray[np.uint16]:

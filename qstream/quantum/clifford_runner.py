@@ -29,13 +29,13 @@ class CliffordProgram:
     image: NDArray[np.uint8]  # [gate, Pauli]: the Pauli that a one-qubit gate makes of it
     images: NDArray[np.int64]  # [qubit, gate, Pauli]: the signed string that the gate and the last part make of it
     faults: NDArray[np.int64]  # each is a Pauli string without its sign, and the step before which it strikes
-    rates: NDArray[np.float64]  # how often each fault strikes in a shot, as a Poisson mean; twice is never
+    rates: NDArray[np.float64]  # how often each fault strikes per shot, as a Poisson mean; two strikes cancel
 
 
 def sample(
     program: CliffordProgram, rows: NDArray[np.uint8], shots: int, chance: np.random.Generator
 ) -> NDArray[np.uint16]:
-    """Readings of shape (rows, shots); bit `i` is classical bit `i`."""
+    """Simulate `shots` shots of each row. The readings have shape (rows, shots), and bit `i` is classical bit `i`."""
     readings = chance.integers(1 << len(program.outputs), size=(len(rows), shots), dtype=np.uint16)
     _constrain(program.stabilisers, program.columns, program.products, program.images, rows, readings)
     faults = np.repeat(program.faults, chance.poisson(program.rates * readings.size), axis=0)

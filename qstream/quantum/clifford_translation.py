@@ -104,7 +104,7 @@ def _split(placed: Placed, parameterised: list[bool]) -> tuple[list[int], list[i
 
 
 def _multiply_out(steps: list[list[int]], size: int) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
-    """`CliffordProgram.columns` and `products`."""
+    """Build the tables `CliffordProgram.columns` and `CliffordProgram.products`."""
     heads, products = [], np.empty(0, np.uint8)
     for qubit in range(size):
         own = [(column, np.array(gates)) for on, column, *gates in steps if on == qubit]
@@ -146,7 +146,7 @@ def _step(gate: Instruction, columns: dict[ParameterExpression, int]) -> list[in
     """The column that a one-qubit gate reads, and which Clifford it is for each number of quarter turns there."""
     free = {symbol for angle in gate.params for symbol in getattr(angle, "parameters", ())}
     if len(free) > 1:
-        raise ValueError(f"the translation takes one parameter a gate, and {gate.name} has {len(free)}")
+        raise ValueError(f"the translation takes one parameter per gate, and {gate.name} has {len(free)}")
 
     def bound(angle: ParameterExpression | float, turns: int) -> float:
         symbols = getattr(angle, "parameters", ())

@@ -30,7 +30,7 @@ def pauli_number(string: stim.PauliString) -> int:
 
 
 def exact_tableau(unitary: NDArray[np.complex128]) -> stim.Tableau:
-    """Stim would round a gate to a nearby Clifford, and so hide a wrong angle."""
+    """The tableau of a Clifford gate. Stim alone would round to a nearby Clifford, and so hide a wrong angle."""
     tableau = stim.Tableau.from_unitary_matrix(unitary, endian="little")
     if abs(np.vdot(tableau.to_unitary_matrix(endian="little"), unitary)) < len(unitary) * (1 - 1e-5):
         raise ValueError(f"This simulator runs only Clifford gates, and this is none:\n{unitary}")

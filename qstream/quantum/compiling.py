@@ -50,7 +50,7 @@ def compile_patch(
 
 
 def compile_tiles(model: ChipModel, patches: Sequence[Patch], experiment: Experiment, noise: Noise) -> Tiles:
-    """All that a run needs to know of these `patches`, of which there is at least one."""
+    """Compile the template for each of the `patches`, of which there must be at least one."""
     known: dict[str, Tile] = {}  # On a machine without a calibration, all patches are alike.
     tiles = {}
     for patch in patches:

@@ -12,12 +12,12 @@ from qstream.quantum.layout import Experiment, Patch, read_layout, write_layout
 
 @dataclass(frozen=True)
 class Dealer:
-    """A chip's patches at one moment."""
+    """The patches of a chip at one moment, with the method that spreads a job's entries over them."""
 
     chip: str
     patches: tuple[Patch, ...]
-    healthy: NDArray[np.int16]  # the numbers of those that are not retired
-    shots: int  # of each entry, unless a plan names them
+    healthy: NDArray[np.int16]  # the numbers of the patches that are not retired
+    shots: int  # the shots per entry, unless `plan` is given another number
     experiment: Experiment
 
     def plan(
@@ -63,7 +63,7 @@ class Dealer:
         )
 
     def patches_of(self, job: Job) -> NDArray[np.int16]:
-        """Each entry's patch in today's numbering, or -1 where a recalibration since the job's plan has dropped it."""
+        """Each entry's patch in the current numbering, or -1 if a recalibration has dropped that patch."""
         numbers, planned = {patch: number for number, patch in enumerate(self.patches)}, read_layout(job)
         today = [numbers.get(planned[place], -1) if place in planned else -1 for place in range(max(planned) + 1)]
         return np.array(today, np.int16)[job.patch]

@@ -127,7 +127,7 @@ class Device:
         return self._tiles[patch].faults
 
     def job_entries(self, shots: int, retired: NDArray[np.bool_] | None = None) -> int:
-        """The most entries with so many `shots` in a job within IBM's limits, if the `retired` patches stay empty."""
+        """The most entries, at `shots` shots each, that IBM's limits allow in a job without the `retired` patches."""
         loads = self._loads if retired is None else self._loads[~retired]
         gates = np.array(list(limits.GATES_PER_JOB.values())) // np.maximum(loads[:, :-1].sum(axis=0), 1)
         rows = int(min(gates.min(), limits.INSTRUCTIONS_PER_QUBIT // loads[:, -1].max()))
@@ -151,7 +151,7 @@ class Device:
 
 
 def _checked_rep_delay(calibration: Calibration, microseconds: float | None) -> float | None:
-    """The pause in seconds."""
+    """Check the pause between shots against the device's range, and convert it to seconds."""
     if microseconds is None:
         return None
     name, bounds = calibration.name, calibration.rep_delay_range_s

@@ -24,12 +24,12 @@ from qstream.quantum.tiled import TiledBackend
 log = logging.getLogger("qstream")
 FORMAT_VERSION = 1  # of job.json
 CIRCUITS_PER_JOB = 5000
-SETTLING_S = 3.0  # Results that make no sense may be half written, so they are judged once they stop changing.
-_EVIDENT = 3.0  # standard deviations
+SETTLING_S = 3.0  # Invalid results may be half written, so they are refused only after this long without a change.
+_EVIDENT = 3.0  # the number of standard deviations at which the sign test counts as evidence
 
 
 def unknown_chip(qubits: int, states: int) -> Calibration:
-    """A line of so many `qubits` for each of the `states` in a circuit, with no error rates."""
+    """A chip without error rates, which has a line of `qubits` qubits for each of the `states` in a circuit."""
     each: dict[Place, Gate] = dict.fromkeys([(qubit,) for qubit in range(states * qubits)], Gate())
     gates = dict.fromkeys(("rz", "sx", "x", "delay", "measure"), each)
     return Calibration("files", (Qubit(),) * len(each), gates | {"cx": dict.fromkeys(lines(states, qubits), Gate())})
@@ -45,7 +45,7 @@ class FolderBackend(TiledBackend, Hardware):
         shots: The shots per state in a vote, or None for the usual number.
     """
 
-    jobs_in_flight = 8  # A person may be carrying them, so many are handed out at once.
+    jobs_in_flight = 8  # A person may be running the jobs by hand, so many are handed out at once.
     longest_poll_s = 1.0
 
     def __init__(self, name: str, folder: Path, device: Device, shots: int | None) -> None:
@@ -105,7 +105,7 @@ class FolderBackend(TiledBackend, Hardware):
         return f"results.json of {queued + running} job(s) in {self.folder}"
 
     def _write(self, job: Job) -> None:
-        """The folder appears in one step, so whoever sees it finds every circuit."""
+        """Write a job's folder. It appears in one step, so whoever sees it finds every circuit."""
         texts = [text for sheet in self.sheets(job) for text in _programs(sheet)]
         names = [f"circuit-{number:05}.qasm" for number in range(len(texts))]
         description = {"format_version": FORMAT_VERSION, "tag": job.tag, "shots": job.shots, "circuits": names}
@@ -133,7 +133,7 @@ class FolderBackend(TiledBackend, Hardware):
         return JobReport("done", outcomes=outcomes_of(job, readings), usage=Usage(0.0))
 
     def _readings(self, job: Job, path: Path, data: bytes) -> NDArray[np.uint16]:
-        """The prepared states serve only to refuse or to warn. They never change a reading."""
+        """Parse and check the results. The prepared states serve only to refuse or warn, never to change a reading."""
         try:
             counts = json.loads(data, object_pairs_hook=_without_repeats)
         except CountsError:
@@ -165,7 +165,7 @@ class FolderBackend(TiledBackend, Hardware):
 
 
 def _exceeds(these: NDArray[np.intp], those: NDArray[np.intp]) -> bool:
-    """A sign test over the entries."""
+    """Whether `these` are significantly larger than `those`, by a sign test over the entries."""
     signs = np.sign(these - those)
     return bool(signs.sum() > _EVIDENT * math.sqrt(np.count_nonzero(signs)))
 

@@ -12,13 +12,15 @@ from qstream.jit import kernel
 from qstream.quantum.backend import Job, Outcomes
 from qstream.quantum.layout import Patch, count_rows, entries_by_patch, experiment_of, outcome_table
 
-MEMORY = 1000  # entries of a patch after which older evidence has faded to 1/e
-EVIDENCE = 100  # entries, or confirmed shots, of a patch before it is judged
-RETIRE_BELOW = 0.65  # of the typical patch's quality: a whole chip that falls short of its calibration is kept
-LUCK = 3.0  # standard deviations by which a patch must fall short
+MEMORY = 1000  # After this many entries on a patch, older evidence has faded to 1/e.
+EVIDENCE = 100  # A patch is judged once it has had this many entries or confirmed shots.
+# A patch is retired below this share of the typical patch's quality. So a whole chip that falls short of its
+# calibration is kept.
+RETIRE_BELOW = 0.65
+LUCK = 3.0  # A patch must fall short by this many standard deviations.
 COMPARISON_MEMORY = 300  # the same as MEMORY, for comparisons with other patches, which are rarer
-FAR_BELOW = 0.25  # of the same share on the other patches
-CLEAR_SHARE = 0.3  # below this, the other patches set no standard
+FAR_BELOW = 0.25  # A patch is suspect if one of its shares is below this fraction of that share on the other patches.
+CLEAR_SHARE = 0.3  # If the other patches' share is below this, they set no standard.
 _LEARNT = ("retired", "_entries", "_agreement", "_confirmed", "_comparisons", "_ones")
 
 
@@ -26,12 +28,12 @@ _LEARNT = ("retired", "_entries", "_agreement", "_confirmed", "_comparisons", "_
 class Survey:
     """What one job shows of each patch, in a few numbers. The arrays have a row per patch."""
 
-    rows: int  # of the job
-    shots: int  # of each row
-    entries: NDArray[np.float64]  # that were looked at
-    agreement: NDArray[np.float64]  # of their shots with each other, summed
-    comparisons: NDArray[np.float64]  # with other patches: those made, and those that agreed
-    ones: NDArray[np.float64]  # as in `PatchHealth`
+    rows: int  # the number of rows in the job
+    shots: int  # the shots per row
+    entries: NDArray[np.float64]  # the number of entries that were looked at
+    agreement: NDArray[np.float64]  # the share of an entry's pairs of shots that agree, summed over the entries
+    comparisons: NDArray[np.float64]  # the number of comparisons with other patches, and the number that agreed
+    ones: NDArray[np.float64]  # the sums of each qubit's results, as in `PatchHealth`
 
     @classmethod
     def of(cls, patches: Sequence[Patch], job: Job, outcomes: Outcomes) -> "Survey":
@@ -57,14 +59,17 @@ class Survey:
 
 
 class PatchHealth:
-    """A patch has gone bad if few of its shots match what checksums have confirmed, if its shots of one state
-    disagree, if one of its qubits always reads the same, or if other patches keep contradicting it."""
+    """The evidence on each patch, and which patches are retired.
+
+    A patch has gone bad if few of its shots match what checksums have confirmed, if its shots of one state disagree, if
+    one of its qubits always reads the same, or if other patches keep contradicting it.
+    """
 
     def __init__(self, patches: Sequence[Patch], faults: Sequence[NDArray[np.float64]]) -> None:
         """
         Args:
-            patches: The device's, by number.
-            faults: For each, the calibrated chance of each pattern of wrong bits, the first being a right shot's.
+            patches: The device's patches, in the order of their numbers.
+            faults: For each patch, the calibrated chance of each pattern of wrong bits. The first is a right shot.
         """
         self.expected = np.array([chances[0] for chances in faults])
         self.retired = np.zeros(len(patches), dtype=bool)
@@ -73,7 +78,7 @@ class PatchHealth:
         self._entries = np.zeros(len(patches))
         self._agreement = np.zeros((len(patches), 2))  # entries of several shots, and the sum of their agreement
         self._confirmed = np.zeros((len(patches), 2))  # shots whose state is known by now, and the right ones
-        self._comparisons = np.zeros((len(patches), 2))  # made, and agreed
+        self._comparisons = np.zeros((len(patches), 2))  # comparisons made, and those that agreed
         # The sum of each qubit's results, and the same for other patches' outcomes had they been read here.
         self._ones = np.zeros((len(patches), 2, patches[0].size))
 
@@ -82,7 +87,7 @@ class PatchHealth:
         return {name.lstrip("_"): getattr(self, name).copy() for name in _LEARNT}
 
     def recall(self, learnt: Mapping[str, NDArray[Any]]) -> None:
-        """Go on from what was `learnt`."""
+        """Restore the evidence and the verdicts from a result of `learnt`."""
         for name in _LEARNT:
             getattr(self, name)[:] = learnt[name.lstrip("_")]
 
@@ -119,9 +124,10 @@ class PatchHealth:
         return [None if math.isnan(share) else min(share, 1.0) for share in (self.expected * self._quality()).tolist()]
 
     def _quality(self, luck: float = 0.0) -> NDArray[np.float64]:
-        """Right shots against the calibration, with `luck` standard deviations more; NaN without evidence.
+        """Each patch's share of right shots over its calibrated share, plus `luck` standard deviations.
 
-        Where nothing is confirmed it goes as the root of agreement, since two shots agree mostly when both are right.
+        It is NaN without evidence. Where nothing is confirmed, it follows the square root of the agreement between
+        shots, since two shots agree mostly when both are right.
         """
         with np.errstate(invalid="ignore", divide="ignore"):
             agreeing, right = (

@@ -121,7 +121,7 @@ def outcome_table(parents: tuple[int, ...]) -> NDArray[np.uint16]:
 
 
 def decode_readings(patch: Patch, context: NDArray[np.int32], readings: NDArray[np.integer]) -> Outcomes:
-    """Turn readings of shape (entries, shots) into values. Nothing about the prepared values enters."""
+    """Turn readings of shape (entries, shots) into values. The prepared values play no part."""
     return outcome_table(patch.parents)[(context // 3**patch.size)[:, None], readings]
 
 

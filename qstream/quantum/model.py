@@ -68,7 +68,7 @@ class ChipModel:
         return t1, min(self.qubits[qubit].t2_s or math.inf, 2 * t1)
 
     def survival(self, qubit: int, seconds: float) -> float:
-        """The chance that a `qubit` gets no Pauli fault from waiting for so many `seconds`."""
+        """The chance that a `qubit` gets no Pauli fault while it waits for `seconds`."""
         t1, t2 = self.coherence_times(qubit)
         return (1 + math.exp(-seconds / t1) + 2 * math.exp(-seconds / t2)) / 4
 
@@ -110,7 +110,7 @@ def _with_error(places: Mapping[Place, Gate], error: float) -> dict[Place, Gate]
 
 
 def _one_qubit_gates(reported: Gates) -> dict[str, Mapping[Place, Gate]]:
-    """The first of them is the turn that takes no pulse."""
+    """The chip's one-qubit gates by name. The first is the turn that takes no pulse."""
     for family in _FAMILIES:
         if family[0] in reported and family[1] in reported:
             turns = dict.fromkeys(reported[family[1]], Gate(0.0, 0.0)) | dict(reported[family[0]])

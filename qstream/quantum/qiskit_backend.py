@@ -37,7 +37,7 @@ _SIMULATORS = {
 
 
 class QiskitBackend(TiledBackend, Hardware):
-    """It knows the machine from its `Target` alone.
+    """A backend that knows its machine only from the Qiskit `Target`.
 
     Args:
         name: What the run calls it.
@@ -69,7 +69,7 @@ class QiskitBackend(TiledBackend, Hardware):
         return calibration_of(self._backend, qubits, self.side_by_side or 1)
 
     def job_limit(self, shots: int) -> int:
-        """Patches get unequal shares of a job, and each may begin one more circuit."""
+        """The most entries per job. Patches get unequal shares of a job, and each may begin one more circuit."""
         circuits = min(getattr(self._backend, "max_circuits", None) or CIRCUITS_PER_JOB, CIRCUITS_PER_JOB)
         if (together := self.entries_per_circuit()) == 1:
             return circuits
@@ -93,7 +93,7 @@ class QiskitBackend(TiledBackend, Hardware):
             else:
                 handle = self._sampler.run(circuits, shots=job.shots)
             job_id = str(handle.job_id() or job.tag)
-        except Exception as error:  # Each vendor has its own.
+        except Exception as error:  # Each vendor has its own exception classes.
             raise JobRefusedError(_words(error), too_large=is_about_size(str(error))) from error
         # Some simulators give all their jobs the same id.
         job_id = job.tag if job_id in self._running else job_id
@@ -122,7 +122,7 @@ class QiskitBackend(TiledBackend, Hardware):
 
     @cached_property
     def _translator(self) -> PassManager:
-        """Into the backend's own gates, with its maker's plugins. No qubit moves."""
+        """The passes that translate into the backend's own gates, with its maker's plugins. No qubit moves."""
         layout = list(range(len(self.device.calibration.qubits))) if self._backend.coupling_map else None
         options = {"initial_layout": layout, "routing_method": "none", "seed_transpiler": 0}
         return generate_preset_pass_manager(optimization_level=1, backend=self._backend, **options)
@@ -136,7 +136,7 @@ class QiskitBackend(TiledBackend, Hardware):
         return None
 
     def _watch(self, job_id: str, handle: Any, job: Job) -> None:
-        """Asking for a result may block for hours, so a thread of its own does that."""
+        """Wait for a job's result on a separate thread, since that call may block for hours."""
         report: Future[JobReport] = Future()
         self._running[job_id] = handle, report
         wait = threading.Thread(target=lambda: report.set_result(self._wait(handle, job)), daemon=True)

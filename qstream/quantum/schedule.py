@@ -22,12 +22,12 @@ def placed_instructions(circuit: QuantumCircuit) -> Iterator[tuple[str, tuple[in
 
 
 def circuit_seconds(model: ChipModel, circuit: QuantumCircuit) -> float:
-    """The critical path. Some calibrations lack durations, which Qiskit's own estimate refuses."""
+    """The seconds along a circuit's critical path. Qiskit's own estimate fails where a calibration lacks durations."""
     return _schedule(model, circuit)[0]
 
 
 def decay_seconds(model: ChipModel, circuit: QuantumCircuit, idle: bool = True) -> list[list[float]]:
-    """For each instruction, how long each of its qubits decays: during a delay, and if `idle` until its next.
+    """For each instruction, the seconds that each of its qubits decays: in a delay and, if `idle`, until its next gate.
 
     Every instruction runs as late as possible, so most of the waiting is done in the ground state, before a qubit's
     first gate. That does no harm, and is left out.

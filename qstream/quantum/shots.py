@@ -9,11 +9,11 @@ from qstream.codec.sizes import QUBITS, span_frames
 
 WRONG_STATES_PER_FRAME = 0.7  # about half of the frames then pass at once; a retry takes few of a frame's states
 MOST_FIRST_SHOTS = 64
-RIVALS = 32  # the likeliest wrong readings; the others hardly ever repeat
+RIVALS = 32  # Only this many of the likeliest wrong readings count, since the others hardly ever repeat.
 
 
 def states_per_frame(qubits: int) -> float:
-    """Roughly the states of so many `qubits` that share a checksum. The encoder stores some 0.82 bits per qubit."""
+    """Roughly how many states of `qubits` qubits share a checksum. The encoder stores some 0.82 bits per qubit."""
     return span_frames(min(qubits, QUBITS[-1])) * 3**qubits / 2 / (0.82 * qubits)
 
 

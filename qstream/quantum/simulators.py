@@ -33,7 +33,7 @@ class _TiledSimulator(TiledBackend, SimulatedBackend):
 
 
 class StimSimulator(_TiledSimulator):
-    """The default: `clifford_runner`, on tables that come from Stim."""
+    """The default simulator, which runs `clifford_runner` on tables that come from Stim."""
 
     def _sample(self, patch: Patch, experiment: Experiment) -> Sample:
         return partial(clifford_runner.sample, self.device.program(patch, experiment))
@@ -52,7 +52,7 @@ class AerSimulator(_TiledSimulator):
 
 
 def run_job(samples: dict[tuple[Patch, Experiment], Sample], job: Job) -> Outcomes:
-    """Measure every entry of a `job`, each with the one of these `samples` that is its patch's."""
+    """Measure every entry of a `job`, with the function that `samples` has for its patch."""
     readings = np.empty((len(job.context), job.shots), dtype=np.uint16)
     chance, experiment = np.random.default_rng(job.seed), experiment_of(job)
     for _, patch, entries, rows in turns_by_patch(job):

@@ -88,7 +88,7 @@ def _prepare(circuit: QuantumCircuit, angles: Sequence[Parameter]) -> None:
 
 
 def _turn_to_context(circuit: QuantumCircuit, angles: Sequence[Parameter]) -> None:
-    """Each angle acts twice, so that two do the work of three. An rz is no pulse: it takes no time and never errs."""
+    """Turn each qubit to its axis. Each angle acts twice, so two do the work of three. An rz costs no time or error."""
     for qubit in range(circuit.num_qubits):
         pair = angles[2 * qubit : 2 * qubit + 2]
         for angle in pair:

@@ -55,7 +55,7 @@ class TiledBackend(Backend):
         return other
 
     def calibration_for(self, qubits: int) -> Calibration:
-        """The calibration to tile with states of so many `qubits`. Only a machine without a layout has several."""
+        """The calibration to tile with states of `qubits` qubits. It varies only on a machine without a layout."""
         return self.device.calibration
 
     def sheets(self, job: Job) -> list[Sheet]:
@@ -77,14 +77,14 @@ class TiledBackend(Backend):
         return self.dealer().plan(*entries, **facts)
 
     def observe(self, job: Job, outcomes: Outcomes) -> None:
-        """Survey the `outcomes` of a `job`, and take that in."""
+        """Update each patch's health from the `outcomes` of a `job`."""
         self.take_in(self.dealer().survey(job, outcomes))
 
     def most_entries(self, shots: int) -> int:
         return min(self.job_limit(shots), self._largest_job)
 
     def job_limit(self, shots: int) -> int:
-        """The most entries, with so many `shots` each, that the machine is documented to take in one job."""
+        """The most entries, at `shots` shots each, that the machine is documented to take in one job."""
         if (key := (self.device, shots, self.health.retired.tobytes())) != self._last_limit[0]:  # It is asked often.
             self._last_limit = key, self.device.job_entries(shots, self.health.retired)
         return self._last_limit[1]

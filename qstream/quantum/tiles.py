@@ -32,9 +32,9 @@ class Tile:
 
     program: CliffordProgram
     faults: NDArray[np.float64]  # the chance of each pattern of wrong bits
-    seconds: float  # the length of its circuit
-    gates: dict[str, int]  # in its circuit, by the kinds that IBM limits
-    instructions: int  # on its busiest qubit, as IBM counts them
+    seconds: float  # the duration of its circuit
+    gates: dict[str, int]  # the number of gates in its circuit, by the kinds that IBM limits
+    instructions: int  # the number of instructions on its busiest qubit, as IBM counts them
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Tiles:
 
 
 def cached(name: str, facts: Any, build: Callable[[], bytes]) -> bytes:
-    """What `build` returns. It may depend only on the `name`, the `facts`, this package's code and its libraries."""
+    """The cached result of `build`, which may depend only on `name`, `facts`, this package's code and its libraries."""
 
     def build_with_qiskit() -> bytes:
         load_qiskit()

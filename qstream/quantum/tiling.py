@@ -15,7 +15,8 @@ from qstream.quantum.model import DEAD_ERROR, ChipModel
 
 FORESTS = 48
 PULSES_PER_QUBIT = 7  # sx gates in the transpiled template, roughly
-WORTH_IN_TYPICAL_COSTS = 2.0  # all patches share one shot count, so a patch far worse than the rest is a burden
+# A patch may cost this many times a typical one. All share one shot count, so a far worse patch is a burden.
+WORTH_IN_TYPICAL_COSTS = 2.0
 LEAST_WORTH_PER_QUBIT = 0.045
 
 Edge = tuple[int, int]

@@ -1,1 +1,1 @@
-"""What to measure next, and outcomes to states."""
+"""Readouts decide what to measure next, and turn the outcomes into states."""

@@ -46,7 +46,7 @@ class States:
 
     @classmethod
     def concat(cls, parts: Sequence["States"]) -> "States":
-        """The frames of all parts, which have no parity states yet."""
+        """Join the frames of all `parts`, which must have no parity states yet."""
         return cls(
             np.concatenate([np.empty(0, np.int32), *(part.context for part in parts)]),
             np.concatenate([np.empty(0, np.uint16), *(part.value for part in parts)]),
@@ -62,7 +62,7 @@ class Briefing:
     first_frame: int  # the frame's number in the run, which enters its checksum
     lengths: Integers  # bits in each frame, with the checksum
     counts: Integers  # states in each frame
-    states: int  # parity states included
+    states: int  # the number of states, parity states included
     context: Contexts | None  # each state's context, or None for a reader that must find them
     code: dict[str, Any]
     span_frames: int = 1  # the number of frames that share one checksum
@@ -81,14 +81,14 @@ class Briefing:
 class Question:
     """What to measure. An entry is one state on one patch, so a state that is named twice gets twice the shots."""
 
-    states: NDArray[np.int32]  # places in the group
+    states: NDArray[np.int32]  # the numbers of the states within the group
     avoid: NDArray[np.int16] | None = None  # for each entry, a patch to keep away from, or -1
     read_in: Contexts | None = None  # for each entry, the context to measure in; None for the state's own
-    spare: int = 0  # so many of the last entries are parity that a job with `spare_at` shots or more may leave out
+    spare: int = 0  # This many of the last entries are parity, which a job with `spare_at` shots or more may leave out.
     spare_at: int = 0
 
     def part(self, entries: NDArray[np.bool_] | slice) -> "Question":
-        """Only these entries."""
+        """The question with only these `entries`."""
         spare = int((np.arange(len(self.states)) >= len(self.states) - self.spare)[entries].sum())
         avoid, read_in = (None if values is None else values[entries] for values in (self.avoid, self.read_in))
         return Question(self.states[entries], avoid, read_in, spare, self.spare_at)  # type: ignore[arg-type]
@@ -99,12 +99,12 @@ class Answer:
     """The outcomes of some entries, all from one job."""
 
     states: NDArray[np.int32]
-    patch: NDArray[np.int16]  # -1 for one that the device has no more, as after a recalibration
+    patch: NDArray[np.int16]  # each entry's patch, or -1 if the device no longer has it, as after a recalibration
     outcomes: Outcomes  # shape (entries, shots): values in the context that was measured
     read_in: Contexts | None = None
 
     def part(self, entries: NDArray[np.bool_] | slice) -> "Answer":
-        """Only these entries."""
+        """The answer with only these `entries`."""
         read_in = None if self.read_in is None else self.read_in[entries]
         return Answer(self.states[entries], self.patch[entries], self.outcomes[entries], read_in)
 
@@ -146,7 +146,7 @@ class Reader(ABC):
         """
         self.briefing = briefing
         self.exact = np.zeros(len(briefing.counts), bool)  # by frame: whether its checksum holds
-        self.rounds = np.zeros(len(briefing.counts), np.uint8)  # by frame: after how many rounds
+        self.rounds = np.zeros(len(briefing.counts), np.uint8)  # by frame: the number of rounds that it has taken
         self.bits = np.full(briefing.lengths.sum(), -1, np.int8)  # the frames end to end; -1 is undefined
         self.question: Question | None = None  # what to measure next; None once it is done or has given up
 
@@ -197,7 +197,7 @@ class Readout(ABC):
     name: ClassVar[str]
     knows_contexts: ClassVar[bool] = True
     only_s0: ClassVar[bool] = False  # whether the encoder may use only contexts with s = 0
-    shots: int  # per entry in the next job
+    shots: int  # the shots per entry in the next job
     entries_per_state: float = 1.0  # in the first round, roughly, with parity; it sizes the window of credits
 
     def protect(self, states: States) -> States:
@@ -235,11 +235,11 @@ class Readout(ABC):
         return {}
 
     def recall(self, learnt: Mapping[str, NDArray[Any]]) -> None:  # noqa: B027
-        """Go on from what was `learnt`."""
+        """Restore the readout's knowledge of the chip from a result of `learnt`."""
 
     @classmethod
     def from_learnt(cls, learnt: Mapping[str, NDArray[Any]]) -> "Readout":
-        """One that serves only readers, which then decode as they did when this had been `learnt`. It needs no chip."""
+        """A readout without a chip, whose readers decode as they did when this had been `learnt`."""
         readout = cls.__new__(cls)
         readout.shots = 1
         readout.recall(learnt)

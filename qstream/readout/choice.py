@@ -19,7 +19,7 @@ def open_readout(name: str, backend: Backend, shots: int | None = None) -> Reado
         shots: The shots per entry, if the user has chosen them.
 
     Returns:
-        One that has learnt nothing yet.
+        A readout that has learnt nothing yet.
 
     Raises:
         InputError: The backend holds its states for longer than this readout can make up for.

@@ -63,15 +63,15 @@ class Scheme:
         return _BITS_PER_QUBIT[self.contexts] * self.qubits
 
     def framed_bits(self, bits: int) -> int:
-        """The length of a payload of so many `bits`, once it has its checksums."""
+        """The length in bits of a payload of `bits` bits, once it has its checksums."""
         return bits + CHECKSUM_BITS * -(-bits // self.capacity)
 
     def frames_in(self, bits: int) -> int:
-        """How many frames a payload of so many `bits` fills."""
+        """How many frames a payload of `bits` bits fills."""
         return -(-self.framed_bits(bits) // codec.frame_bits(self.qubits))
 
     def frame_lengths(self, bits: int) -> Integers:
-        """The length of each frame of a payload of so many `bits`, checksums included."""
+        """The length in bits of each frame of a payload of `bits` bits, checksums included."""
         total, full = self.framed_bits(bits), codec.frame_bits(self.qubits)
         return np.minimum(total - np.arange(0, total, full), full)
 
@@ -100,7 +100,7 @@ class Scheme:
         return np.concatenate([np.empty(0, np.int32), *frames])
 
     def reader(self, readout: Readout, states: States, bits: int, first_frame: int) -> Reader:
-        """Tell a reader of the `readout` what it may know of the `states`, which hold so many payload `bits`."""
+        """Make a reader of the `readout`, told what it may know of the `states`, which hold `bits` payload bits."""
         lengths, data, told = self.frame_lengths(bits), int(states.counts.sum()), 0
         if readout.knows_contexts and has_plain_frames(self.version):
             told = plain_context_bits(data, self.qubits)

@@ -15,8 +15,8 @@ from qstream.readout.tally import ROUNDS
 
 # The three limits lie between the holds at which simulated readouts kept all frames and those at which they lost some.
 MOST_DOUBT = 0.5  # the share of a state's bits that all rounds of a coded readout may leave in doubt
-MOST_WRONG_VOTES = 0.1  # in a frame after all rounds, by Chernoff's bound
-LEAST_BLIND_SHARE = 0.29  # of a state's bits that one shot in the right context must carry
+MOST_WRONG_VOTES = 0.1  # the most wrong states per frame after all rounds, by Chernoff's bound
+LEAST_BLIND_SHARE = 0.29  # the share of a state's bits that one shot in the right context must carry
 
 
 def check_hold(readout: Readout, backend: Backend) -> None:
@@ -52,6 +52,6 @@ def survives(readout: Readout, backend: TiledBackend) -> bool:
 
 
 def doubt(faults: np.ndarray, shots: int) -> float:
-    """The bits of a state that stay in doubt after so many `shots`, spread over patches with these `faults`."""
+    """The bits per state that stay in doubt after `shots` shots, spread over patches with these `faults`."""
     alike = walsh_transform(walsh_transform(np.sqrt(faults)) ** 2)[:, 1:] / faults.shape[1]  # as in `Rates.of`
     return float(np.log2(1 + np.exp(shots * np.log(np.clip(alike, 1e-30, 1)).mean(axis=0)).sum()))

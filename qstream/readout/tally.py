@@ -10,7 +10,7 @@ from qstream.quantum.backend import Outcomes
 # A share of 1 reaches a state that is confidently wrong; the round after settles the disputes which that uncovers.
 ROUNDS = ((0.3, 1), (0.5, 2), (1.0, 1), (0.5, 3), (1.0, 3), (0.5, 6))
 MAX_ROUNDS = len(ROUNDS)
-SLIM_LEAD = 2  # votes; doubtful however few the shots
+SLIM_LEAD = 2  # A lead of at most this many votes is doubtful, however few the shots.
 
 
 class Tally:

@@ -7,7 +7,7 @@ from qstream.readout.tally import MAX_ROUNDS, Tally
 
 
 class VoteReadout(Readout):
-    """Gives each entry `shots` shots, whatever they cost."""
+    """The readout by vote. Each entry gets `shots` shots, whatever they cost."""
 
     name = "vote"
 

@@ -23,9 +23,9 @@ class Comparison:
     """How a run differs from its input.
 
     Args:
-        settings: The run's.
+        settings: The run's settings.
         has_source_id: Whether its `events` table has that column.
-        had_geometry: Whether it was given a geometry.
+        had_geometry: Whether the run was given a geometry.
     """
 
     def __init__(self, settings: Settings, has_source_id: bool, had_geometry: bool) -> None:

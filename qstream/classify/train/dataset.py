@@ -25,7 +25,7 @@ class Dataset(NamedTuple):
 
     @classmethod
     def of(cls, cleaner: network.Weights, events: EventBatch) -> "Dataset":
-        """For merged events that all have sensors and labels."""
+        """The dataset of merged `events` that all have sensors and labels."""
         sensors = Sensors(events)
         given = extract(cleaner, sensors)
         examples = Examples.of(given, events.label)

@@ -114,7 +114,7 @@ def cleaner_objective(clues: Singles, is_light: NDArray[np.bool_]) -> Objective:
 
 
 def classifier_objective(examples: Examples) -> Objective:
-    """Both classes weigh the same, however many there are of each."""
+    """The classifier's loss, in which both classes weigh the same, however many there are of each."""
     class_weights = len(examples.labels) / (2 * np.bincount(examples.labels, minlength=2))
 
     def objective(layers: Layers, chosen: Integers) -> float:

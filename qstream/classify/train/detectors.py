@@ -17,8 +17,8 @@ from qstream.events.simulator.optics import ICE, SOUTH_POLE
 from qstream.events.simulator.volume import Cylinder
 
 SEED = 1 << 40  # far from any that a user would choose, so that no run meets the events trained on
-EVENTS_PER_CLASS = 200  # of each detector
-SEA_NOISE_HZ, SEA_PMTS = 217_000, 31  # of a module
+EVENTS_PER_CLASS = 200  # the events per class from each detector
+SEA_NOISE_HZ, SEA_PMTS = 217_000, 31  # a module's noise rate and its number of PMTs
 NO_LIGHT_NS = 1e9
 
 
@@ -31,7 +31,7 @@ class Family(NamedTuple):
     spacing_m: tuple[float, float] | None = None  # between strings; None for the default geometry
     strings: tuple[int, int] = (20, 120)
     sea_noise: bool = False
-    pmt_chance: float = 0.0  # that its modules' PMTs are told apart
+    pmt_chance: float = 0.0  # the chance that its modules' PMTs are told apart
 
 
 FAMILIES = (

@@ -26,7 +26,7 @@ from qstream.snapshot import Score
 
 log = logging.getLogger("qstream")
 
-FEWEST = 25  # of each class
+FEWEST = 25  # the fewest events of each class that training needs
 HELD_OUT, CHOOSING = 0.2, 0.15  # shares of each class: for the printed figures, and for choosing among `RATES`
 RATES = (1e-4, 5e-4, 2e-3)
 PASSES, FEWEST_STEPS, MINIBATCH = 3, 100, 64
@@ -38,7 +38,7 @@ class Training(NamedTuple):
     changed: bool  # false if no training beat the shipped network, which the model then holds
     scores: dict[str, Score]  # on the events held out: "trained", "shipped" and "sensor_count"
     gain: tuple[float, float]  # its AUC less the shipped model's on those same events, and the standard error of that
-    used: int  # events, held out or not
+    used: int  # the number of events that were used, those held out included
     skipped: int  # events that had no label, or were not OK
 
 
@@ -47,7 +47,7 @@ def simulated_events(simulator: Simulator, count: int) -> Iterator[EventBatch]:
 
     Args:
         simulator: Its flux's share of muon neutrinos is not used.
-        count: How many: half of them cascades, and half tracks.
+        count: The number of events: half of them cascades, and half tracks.
 
     Returns:
         Batches of merged events.

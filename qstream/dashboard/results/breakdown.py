@@ -11,11 +11,11 @@ _LEVELS = 1 << 12
 
 
 class Breakdown:
-    """Every array that it gives has an entry for each bin, and then one for all the bins together.
+    """Counts by the bins of one column. Every array has an entry for each bin, and then one for all together.
 
     Attributes:
-        events: [label, bin] how many events were taken in.
-        left_out: How many had no weight, or no value in a bin.
+        events: The number of events that were taken in, by label and bin.
+        left_out: The number of events that had no weight, or no value in a bin.
     """
 
     def __init__(self, column: Column, bins: Bins) -> None:
@@ -60,7 +60,7 @@ class Breakdown:
         return share_of(*self._sums[model][:, label])
 
     def auc(self, model: str) -> Estimate:
-        """NaN in a bin that lacks a class."""
+        """The AUC of a `model` in each bin, with NaN in a bin that lacks a class."""
         rocs = [ranking.roc()[2:] if ranking.has_both_classes else (np.nan,) * 2 for ranking in self._rankings[model]]
         auc, error = np.array(rocs).T
         return Estimate(auc, np.maximum(auc - error, 0), np.minimum(auc + error, 1))

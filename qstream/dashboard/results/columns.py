@@ -78,7 +78,7 @@ class Column:
 
     @property
     def title(self) -> str:
-        """For an axis."""
+        """The column's name and unit, for an axis."""
         dated = pa.types.is_timestamp(self.kind) or pa.types.is_date(self.kind)
         unit = "s since 1970" if dated else "s" if pa.types.is_duration(self.kind) else _UNITS.get(self.name)
         return _DERIVED.get(self.name) or shortened(self.name) + (f" ({unit})" if unit else "")

@@ -21,7 +21,7 @@ _SHORTEST_TICK_LABEL = 14
 class Points(NamedTuple):
     """One series of a plot against a column, with an entry for each bin."""
 
-    name: str  # of its data source
+    name: str  # the name of its data source
     series: style.Series
     at: Floats
     estimate: Estimate

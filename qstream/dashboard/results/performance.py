@@ -83,7 +83,7 @@ class Ranking:
         self._levels, self._sums = levels, sums
 
     def roc(self, tracks_above: bool = True) -> Roc:
-        """Both classes must be there."""
+        """The ROC curve and its AUC. Both classes must be there."""
         sums = self._sums if tracks_above else self._sums[:, ::-1]
         passing = np.pad(sums[:2, ::-1].cumsum(axis=1), ((0, 0), (1, 0)))
         cascades, tracks = passing / passing[:, -1:]
@@ -113,7 +113,7 @@ class Performance:
 
     @property
     def events(self) -> list[int]:
-        """By label."""
+        """The number of events with each label."""
         return self.histograms.sum(axis=1).tolist()
 
     def reliability(self) -> tuple[Floats, Estimate, Floats]:

@@ -106,7 +106,7 @@ def read_results(folders: Sequence[StoredFolder], request: Request) -> list[Resu
 
 
 def _parts(folder: StoredFolder, columns: Sequence[str], rows: int | None = None) -> Iterator[tuple[pa.Table, int]]:
-    """The parts that have rows, each with the number of its first one, up to so many `rows`."""
+    """The parts that have rows, each with the number of its first row. They end after `rows` rows."""
     for part, first in folder.table("events").parts(columns=list(dict.fromkeys(columns))):
         if len(part := part if rows is None else part.slice(0, max(rows - first, 0))):
             yield part, first

@@ -93,12 +93,12 @@ def section_of(results: Results, snapshot: Snapshot, request: Request, patches: 
 
 
 def efficiency_title(labels: list[int]) -> str:
-    """For the axis of a plot of these `labels`."""
+    """The title of the axis in a plot of the efficiency for these `labels`."""
     return "share called track" if labels == [UNLABELLED] else "efficiency"
 
 
 def _binned_plots(number: int, by: Breakdown, models: list[str], labels: list[int]) -> dict[str, Any]:
-    """The first of the `models` is the one to quote."""
+    """The plots of efficiency and AUC against one column. The first of the `models` is the one to quote."""
     efficiencies = [
         Points(
             f"efficiency_{number}_{model}_{label}",

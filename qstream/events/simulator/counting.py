@@ -15,7 +15,7 @@ from qstream.events.simulator.transport import CHERENKOV_COSINE, FINE_ROWS, MUON
 from qstream.events.simulator.volume import Floats
 from qstream.jit import kernel
 
-SATURATION = 10_000.0  # the most that a module is expected to see of one point
+SATURATION = 10_000.0  # the most photons that a module is expected to see from one point
 CONE_SLOPE = CHERENKOV_COSINE / math.sqrt(1 - CHERENKOV_COSINE**2)
 LONGEST_SHOWER_M = 8.0  # a muon's losses are showers, however long its step
 NOISE = -1  # in the place of an emitter
@@ -29,7 +29,7 @@ PATH_COLUMNS = WAY + 3
 
 class Trigger(NamedTuple):
     min_photons: int
-    min_modules: int  # that the event's own light must reach
+    min_modules: int  # the fewest modules that the event's own light must reach
     max_modules: int
     # Noise: how many single hits and pairs the whole detector expects, in a window about the first light.
     singles: float

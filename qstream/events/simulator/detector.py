@@ -14,7 +14,7 @@ REACH_M = 800.0  # no light is followed further
 CEILING_STEP_M2 = 256.0  # the table goes by squared distance, which spares a root
 STRING_WIDTH_M = 10.0
 STEP_LIMITS_M = (4.0, 20.0)
-SOURCE_SIZE_M = 1.0  # nothing is a point from closer than this
+SOURCE_SIZE_M = 1.0  # Nearer than this, a source no longer counts as a point.
 BANDS, LAYERS_PER_BAND = 32, 64
 
 
@@ -31,7 +31,7 @@ class Detector(NamedTuple):
     light: NDArray[np.float32]  # this and the next are those of `Transport`
     fine_rows_per_root: float
     group_index: float
-    step_m: float  # between a muon's points: shorter in a small array
+    step_m: float  # the distance between a muon's points, which is shorter in a small array
 
 
 def build_detector(
@@ -69,7 +69,7 @@ def build_detector(
 
 
 def _ceilings(scattering_per_m: Floats, band_m: float, transport: Transport) -> Floats:
-    """As if all the way lay in the clearest layer that the distance allows."""
+    """The table `Detector.ceilings` per m², as if the whole way lay in the clearest layer that is within reach."""
     edges = np.sqrt(np.arange(0, REACH_M**2, CEILING_STEP_M2))
     least = scattering_per_m.reshape(BANDS, LAYERS_PER_BAND).min(axis=1)
     within = np.array([[least[max(band - n, 0) : band + n + 1].min() for n in range(BANDS)] for band in range(BANDS)])

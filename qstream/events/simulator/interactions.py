@@ -33,10 +33,10 @@ class Flux:
 
     Args:
         min_energy_gev: The lowest energy.
-        max_energy_gev: The highest.
-        index: Of the spectrum.
-        muon_share: Of ν_μ, by default as in a cosmic flux. The rest are ν_e, which also stand in for ν_τ.
-        neutral_share: Of neutral currents, by default about that of the cross sections. The paper has none.
+        max_energy_gev: The highest energy.
+        index: The spectral index.
+        muon_share: The share of ν_μ, by default as in a cosmic flux. The rest are ν_e, which also stand in for ν_τ.
+        neutral_share: The share of neutral currents, by default about that of the cross sections. The paper has none.
         entering_muons: False leaves only the interactions inside the cylinder.
     """
 
@@ -112,10 +112,10 @@ def require_between(name: str, value: float, lowest: float, highest: float) -> N
     """Raise InputError for a setting that is out of its range, or NaN.
 
     Args:
-        name: As the user knows it.
-        value: What they gave.
-        lowest: The least that is allowed.
-        highest: The most.
+        name: The setting's name, as the user knows it.
+        value: The value that was given.
+        lowest: The lowest value that is allowed.
+        highest: The highest value that is allowed.
     """
     if not lowest <= value <= highest:
         raise InputError(f"the simulator's {name} is {value}: expected a number from {lowest:g} to {highest:g}")

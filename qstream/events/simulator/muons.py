@@ -14,7 +14,7 @@ CASCADE_M_PER_GEV = 5.25  # the summed length of an electromagnetic cascade's tr
 IONISATION_GEV_PER_M = 0.24  # a in dE/dx = a + bE
 RADIATIVE_LOSS_PER_M = 3.3e-4  # b
 SMALLEST_LOSS = 1e-3  # as a share of the muon's energy; smaller ones are spread evenly
-DARK_STEP_M = 200.0  # before the muon reaches the volume
+DARK_STEP_M = 200.0  # the length of a step before the muon reaches the volume
 FEWEST_STEPS = 16  # even a short track is a line
 MAX_POINTS = 4096
 
@@ -23,7 +23,7 @@ ALONG, EMITTED, LENGTH, BARE_SHARE = range(4)
 
 
 def longest_range(energy: ArrayLike) -> Floats:
-    """Half as far again as the mean losses allow, ln(1 + bE/a) / b. Under 1% of muons get further."""
+    """A muon's longest range in m: 1.5 times ln(1 + bE/a) / b, which mean losses allow. Under 1% get further."""
     return 1.5 * np.log1p(np.multiply(energy, RADIATIVE_LOSS_PER_M / IONISATION_GEV_PER_M)) / RADIATIVE_LOSS_PER_M
 
 

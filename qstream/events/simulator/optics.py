@@ -11,7 +11,7 @@ from qstream.events.simulator.interactions import require_between
 
 LIGHT_M_PER_NS = 0.299792458
 GROUP_INDEX = 1.35634  # of ice
-JITTER_NS = 2.0  # of a photomultiplier
+JITTER_NS = 2.0  # the timing error of a photomultiplier
 DISPERSION = 0.006  # the spread of the group index over the wavelengths that are seen, as a share of it
 
 # 114 cm² at best, times rough averages over the Cherenkov spectrum (0.4) and over directions of arrival (1/3).
@@ -69,7 +69,7 @@ def medium_of(geometry: Geometry) -> Medium:
     """The usual medium of a detector.
 
     Args:
-        geometry: Says ice or water.
+        geometry: The detector, which says whether it is in ice or in water.
 
     Returns:
         That medium. Ice has the South Pole's layers only if the sensors' z lies at IceCube's depths.

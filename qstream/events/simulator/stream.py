@@ -27,7 +27,7 @@ BLOCK_EVENTS = 256  # each block has its own seed, so any event is at most one b
 BATCH_HITS = 100_000  # a batch ends with the event that reaches this
 EVENT_HITS = 1_000_000  # brighter events are dimmed to about this, evenly
 DRAWN_AT_ONCE = 8192
-MAX_FAILURES = 1_000_000  # tries in a row
+MAX_FAILURES = 1_000_000  # the most neutrinos in a row that may fail the selection
 MARGINS_M = {"ice": 300.0, "water": 200.0}
 NOISE_WINDOW_NS = (2_000.0, 8_000.0)
 PAIRS_PER_SINGLE = {"ice": 0.0, "water": 700 / 217_000}  # the rates in Hz of a KM3NeT module
@@ -129,7 +129,7 @@ class Simulator:
                     yield batch.slice(skipped, len(batch)), truth[skipped:]
 
     def events_with_noise_flags(self) -> Iterator[tuple[EventBatch, NDArray[np.bool_]]]:
-        """The batches of `events`, for those who tell light from noise.
+        """The batches of `events`, with the truth about which hits are noise.
 
         Returns:
             Pairs of a batch and, for each of its hits, whether it is noise.
@@ -140,8 +140,8 @@ class Simulator:
         """Some events at once.
 
         Args:
-            size: How many.
-            start: The number of the first.
+            size: The number of events.
+            start: The number of the first event.
             merged: False gives an entry for each photon, at far more memory.
 
         Returns:

@@ -18,7 +18,7 @@ from qstream.jit import kernel
 TABLE_FILE = "transport.npz"
 CHERENKOV_COSINE = 1 / 1.3195
 MUON, SHOWER = 0, 1  # emitters: one sharp Cherenkov cone, or those of a shower's many tracks
-MEAN_COSINES = (CHERENKOV_COSINE, 0.65)  # of their light
+MEAN_COSINES = (CHERENKOV_COSINE, 0.65)  # the mean cosine of each emitter's light
 
 NEAREST, ROW_RATIO, TRACKED_ROWS, ROWS = 0.01, 1.2, 38, 64
 DISTANCES = NEAREST * ROW_RATIO ** np.arange(ROWS)

@@ -18,8 +18,8 @@ class Cylinder(NamedTuple):
         """An upright cylinder about the middle of an array.
 
         Args:
-            positions: Of the sensors, in m, of shape (sensors, 3).
-            margin: In m.
+            positions: The sensors' positions in m, of shape (sensors, 3).
+            margin: The distance in m by which the cylinder reaches beyond them.
 
         Returns:
             The cylinder that reaches `margin` beyond the outermost sensors.

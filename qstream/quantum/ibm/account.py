@@ -19,11 +19,11 @@ _HOW_TO_LOG_IN = (
 
 
 class Account:
-    """Hands out the library's private HTTP clients: its public calls have no timeouts and no bounded listing."""
+    """An IBM login. It hands out the library's private HTTP clients, as its public calls lack timeouts and limits."""
 
     def __init__(self, device_name: str, qubits: int) -> None:
         self.transport = Transport()
-        self.unit_seconds: float | None = None  # in a resource unit
+        self.unit_seconds: float | None = None  # the seconds per resource unit
         self.transport.secrets.add(os.environ.get("QISKIT_IBM_TOKEN", ""))
         self.service, self.backend = self.transport.call(
             "log in", lambda: self._log_in(device_name, qubits), limits.OPENING_S
@@ -44,9 +44,10 @@ class Account:
         self.instance: str = f"{details['name']} ({details['plan']} plan, {crn})" if details else crn
 
     def require_time(self, seconds: float, consequence: str) -> None:
-        """At the usage limit the client only warns, and jobs then wait until the next period.
+        """Raise an error that names the `consequence`, unless the instance's usage limit leaves these `seconds`.
 
-        An allocation only weighs the instance in the queue, so it stops nothing.
+        At the limit IBM's client only warns, and jobs then wait until the next period. An allocation only weighs the
+        instance in the queue, so it stops nothing.
         """
         usage = self.transport.call("read the instance's usage", self.client.cloud_usage)
         for kind in ("limit", "allocation", "consumed"):
@@ -93,7 +94,7 @@ class Account:
 
 
 def _least_busy(service: Any, qubits: int) -> Any:
-    """The shortest queue among the cheap devices. A state costs the pause between shots over the states per shot."""
+    """The cheap device with the shortest queue. A state's cost is the pause between shots over the states per shot."""
     costs = {
         device.name: (getattr(device.configuration(), "default_rep_delay", None) or limits.USUAL_REP_DELAY_S)
         / (device.num_qubits // qubits)

@@ -10,7 +10,7 @@ from qstream.quantum.ibm.account import Account
 from qstream.quantum.ibm.ledger import RemoteJob
 from qstream.quantum.ibm.transport import ServiceError
 
-LAPSES_TOLERATED = 1  # beyond that, batches evidently live shorter than the queue is long
+LAPSES_TOLERATED = 1  # If more batches than this expire, the queue is evidently longer than a batch lives.
 
 
 class Batches:

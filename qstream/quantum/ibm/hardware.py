@@ -27,12 +27,12 @@ from qstream.quantum.ibm.transport import Pauses, ServiceError
 from qstream.quantum.targets import calibration_of
 from qstream.quantum.tiled import TiledBackend
 
-UNANSWERED_SUBMISSIONS = 3  # each could yet turn into a twin
+UNANSWERED_SUBMISSIONS = 3  # the most tries that may go unanswered, since each may still become a duplicate job
 REMEMBERED_SUBMISSIONS = 64
 
 
 class IbmHardware(TiledBackend, Hardware):
-    """Logs in to the device with this `device_name`, which `tile` then covers with states of so many `qubits`."""
+    """An IBM device. It logs in to `device_name`, and `tile` covers that chip with patches of `qubits` qubits."""
 
     jobs_in_flight = limits.JOBS_IN_FLIGHT
 
@@ -44,7 +44,7 @@ class IbmHardware(TiledBackend, Hardware):
         self._transport = self._account.transport
         self._ledger, self._batches = ServiceJobs(self._account), Batches(self._account)
         self._submitting = threading.Lock()
-        self._submitted: dict[str, str] = {}  # the listing may lag behind
+        self._submitted: dict[str, str] = {}  # job ids by tag, since the service's listing may lag behind
         self._submission_times: deque[float] = deque(maxlen=limits.SUBMISSIONS_PER_WINDOW)
         self._usage_checked = -math.inf
 
@@ -106,7 +106,7 @@ class IbmHardware(TiledBackend, Hardware):
         self._batches.close()
 
     def _ran_on(self, job: Job, times: dict[str, str]) -> Calibration | None:
-        """The chip may have been calibrated again while the job was queued. Paid outcomes never depend on this."""
+        """The calibration under which a job ran, or None. The chip may have been recalibrated while it was queued."""
         if "running" in times and job.layout["chip"] == self.device.name:
             with suppress(ServiceError):
                 when = datetime.fromisoformat(times["running"])
@@ -160,7 +160,7 @@ class IbmHardware(TiledBackend, Hardware):
             self._submission_times.append(time.monotonic())
 
     def _await_listing(self, tag: str) -> str | None:
-        """After a submission without a clear answer the job may exist all the same."""
+        """Look for a job whose submission got no clear answer, since it may exist all the same."""
         for lag in limits.LISTING_LAGS_S:
             self._transport.closed.wait(lag)
             if job_id := self.find(tag):
@@ -168,7 +168,7 @@ class IbmHardware(TiledBackend, Hardware):
         return None
 
     def _download(self, remote: RemoteJob, job: Job) -> Outcomes | None:
-        """Asking again is free, and running again is not."""
+        """Fetch a job's outcomes, with several tries: asking again is free, and running again is not."""
         for lag in (0.0, *limits.LISTING_LAGS_S):
             time.sleep(lag)
             if (outcomes := read_outcomes(self._ledger.result(remote), job)) is not None:

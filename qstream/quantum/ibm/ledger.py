@@ -33,7 +33,7 @@ class RemoteJob:
     created: str
     tags: tuple[str, ...]
     batch: str | None
-    client: Any  # of the instance that holds it
+    client: Any  # the HTTP client of the instance that holds the job
 
     @property
     def live(self) -> bool:
@@ -83,7 +83,7 @@ class ServiceJobs:
                 raise
 
     def usage(self, job: RemoteJob) -> Usage:
-        """It names neither seconds nor units while the service has not settled them."""
+        """The bill of a `job`. Its seconds and units are both None until the service has settled them."""
         try:
             metrics = self._transport.once(partial(job.client.job_metadata, job.id))
         except ServiceError:
@@ -106,7 +106,7 @@ class ServiceJobs:
         return {}
 
     def result(self, job: RemoteJob) -> PrimitiveResult | None:
-        """None if the service's answer is empty or cannot be decoded."""
+        """The result of a `job`, or None if the service's answer is empty or cannot be decoded."""
 
         def download() -> PrimitiveResult | None:
             try:
@@ -122,7 +122,7 @@ class ServiceJobs:
         return self._parse(client, client.job_get(job_id))
 
     def _list(self, client: Any, tag: str) -> list[RemoteJob]:
-        """Paged here, because the client's own listing never ends when the service overcounts."""
+        """List the jobs with a `tag`, page by page. The client's own listing never ends if the service overcounts."""
         seen: dict[str, RemoteJob] = {}
         offset = 0
         while True:

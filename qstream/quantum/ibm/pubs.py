@@ -1,4 +1,4 @@
-"""The result of a job, which is one array PUB on the whole chip, as outcomes."""
+"""Turn the result of an IBM job, which is one array PUB on the whole chip, into outcomes."""
 
 import numpy as np
 from qiskit.primitives import PrimitiveResult
@@ -8,7 +8,7 @@ from qstream.quantum.layout import count_rows, entries_by_patch, outcomes_of
 
 
 def read_outcomes(result: PrimitiveResult | None, job: Job) -> Outcomes | None:
-    """None unless the result holds every shot of every entry. Needs the job alone, not today's calibration."""
+    """The outcomes of a `job`, or None if the `result` lacks any shot. It needs no current calibration."""
     if not isinstance(result, PrimitiveResult) or len(result) != 1:
         return None
     readings = np.empty((len(job.context), job.shots), dtype=np.uint16)

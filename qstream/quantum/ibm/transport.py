@@ -37,7 +37,7 @@ class ServiceError(QstreamError):
 
 
 class SingleTryAdapter(HTTPAdapter):
-    """Replaces the client's own, which waits for ever and repeats a failed POST, making one paid job each time."""
+    """An HTTP adapter that tries once. The client's own never times out, and repeats a POST, which is billed twice."""
 
     def send(self, request: requests.PreparedRequest, *args: Any, **options: Any) -> requests.Response:
         if time.monotonic() > getattr(_caller, "deadline", float("inf")):
@@ -98,7 +98,7 @@ class Transport:
                 pauses.after(error)
 
     def _cleaned(self, error: Exception) -> QstreamError:
-        """A new error, because the chain of the old one may lead to a request and its headers."""
+        """Copy an error without its chain of causes, which may lead to a request and its credentials."""
         if isinstance(error, ServiceError):
             return ServiceError(self.scrub(str(error)), error.status, error.retry_after)
         if isinstance(error, QstreamError):

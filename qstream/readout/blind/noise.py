@@ -23,7 +23,7 @@ def kind_of(faults: NDArray[np.integer], qubits: int) -> NDArray[np.intp]:
 
 
 def calibrated_kinds(patches: Sequence[Patch], faults: Sequence[NDArray[np.float64]]) -> Kinds:
-    """Shares, from each patch's chance of each pattern of wrong bits in a reading."""
+    """Each patch's `Kinds` as shares, from its chance of each pattern of wrong bits in a reading."""
     qubits = patches[0].size
     kinds = [kind_of(outcome_table(patch.parents)[0], qubits) for patch in patches]
     return np.array([np.bincount(kind, chances, qubits + 1) for kind, chances in zip(kinds, faults)])

@@ -14,11 +14,11 @@ from qstream.readout.blind.posterior import FLIPS, ONES, TWOS, Masks, Z, judge_s
 CERTAIN = 7.0  # log odds of a state's best guess at which its frame is first put to the checksum
 SEARCHING = 4  # copies per round for a state whose context is in doubt
 MAX_ROUNDS = 60
-_STRICTER = 2.5  # after a frame's first failed checksum; each further step is half as large again
+_STRICTER = 2.5  # the rise in log odds after a frame's first failed checksum; each further step is 1.5 times as large
 _BEST_GAIN = 1.2  # log odds that one copy in the right context adds, if it is unspoilt
 _MOST_FAILURES = 12
 _MOST_COPIES = 400  # A state gets no more copies than this.
-_PATIENT_ROUNDS = 7  # later ones take ever more copies, since each round is a job
+_PATIENT_ROUNDS = 7  # Later rounds take ever more copies, since each round costs a job.
 
 
 class Noise(Protocol):
@@ -36,7 +36,7 @@ def _digit_masks(qubits: int) -> tuple[Masks, Contexts]:
 
 
 def first_contexts(qubits: int) -> Contexts:
-    """The same for every state: two unlike contexts, each also with all of its digits raised by 1 and by 2."""
+    """The contexts of every state's first copies: two unlike ones, each also with all digits raised by 1 and by 2."""
     digits = [[0] * qubits, [(place * place + place // 3) % 3 for place in range(qubits)]]
     turned = (np.array(digits)[:, None] + np.arange(3)[:, None]) % 3
     return (turned.reshape(-1, qubits) @ 3 ** np.arange(qubits)).astype(np.int32)
@@ -102,7 +102,7 @@ class BlindReader(Reader):
         return contexts
 
     def _ask(self, unsure: NDArray[np.intp], drawn: Contexts, shots: int) -> Question:
-        """As many copies as could make each state certain if all came out well, so that none is spent in vain."""
+        """Ask for the copies that would make each state certain if all came out well, so that none is wasted."""
         certainty, late = self._certainty[unsure], max(0, int(self.rounds.max()) - _PATIENT_ROUNDS)
         needed = np.ceil((self._wanted()[unsure] - certainty) / _BEST_GAIN / shots)
         copies = (np.where(certainty > 0, np.minimum(needed, 6 + 4 * late), SEARCHING) + late).astype(np.int64)

@@ -10,12 +10,12 @@ from qstream.readout.base import Briefing, Readout
 from qstream.readout.blind.noise import Kinds, calibrated_kinds
 from qstream.readout.blind.reader import BlindReader
 
-_CALIBRATION_SHOTS = 300  # what the calibration counts for, on each patch
-_MEMORY_SHOTS = 5000  # After so many shots on a patch, older evidence has faded to 1/e.
+_CALIBRATION_SHOTS = 300  # On each patch, the calibration counts as this many shots.
+_MEMORY_SHOTS = 5000  # After this many shots on a patch, older evidence has faded to 1/e.
 
 
 class BlindReadout(Readout):
-    """Tells its readers no context.
+    """A readout whose readers are told no contexts.
 
     Args:
         backend: Its calibration is what the readers expect at first.

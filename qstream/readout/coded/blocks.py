@@ -59,7 +59,7 @@ def read_blocks(written: dict[str, Any], qubits: int, data: int, states: int) ->
 
 
 def to_flips(values: Values, context: Contexts, qubits: int) -> Values:
-    """What the code protects; see `flip_tables`. The arguments broadcast."""
+    """Turn values into the flips that the code protects; see `flip_tables`. The arguments broadcast."""
     return flip_tables(qubits)[0].take((context >= 3**qubits) << qubits | values)
 
 

@@ -36,7 +36,7 @@ class Code:
     """The code of one block. These four numbers determine it."""
 
     qubits: int
-    data: int  # states
+    data: int  # the number of data states
     parity_columns: int
     lift: int
 

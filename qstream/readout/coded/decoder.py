@@ -12,7 +12,7 @@ from qstream.readout.coded.shots import Shots
 from qstream.readout.coded.vectors import WIDTH, aligned
 
 MOST_SWEEPS = 100
-STALL_SWEEPS = 10  # it gives up after so many without a new low in broken checks
+STALL_SWEEPS = 10  # The decoder gives up after this many sweeps without a new low in broken checks.
 PROGRESS = 0.98  # A new low must be below this share of the last one.
 
 
@@ -32,7 +32,7 @@ class DecodedBlock:
 
     @property
     def doubt(self) -> NDArray[np.float32]:
-        """For the same states, the odds against their least certain bit: from 0 to 1."""
+        """For each state in `values`, the odds against its least certain bit, from 0 to 1."""
         return self._unpadded(np.minimum(self.odds, 1 / self.odds).max(axis=1).reshape(-1))
 
     def _unpadded(self, places: np.ndarray) -> np.ndarray:

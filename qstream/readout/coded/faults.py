@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 from qstream.quantum.clifford_runner import walsh_transform
 from qstream.quantum.layout import Patch, outcome_table
 
-MEMORY = 4000  # shots of a patch after which older ones have faded to 1/e
-CALIBRATION_WEIGHT = 500  # shots that the calibration counts for
+MEMORY = 4000  # After this many shots on a patch, older ones have faded to 1/e.
+CALIBRATION_WEIGHT = 500  # The calibration counts as this many shots.
 Tables = NDArray[np.float32]  # shape (patches, 2^qubits): by pattern of wrong bits
 
 
 @cache
 def flip_tables(qubits: int) -> tuple[NDArray[np.uint16], NDArray[np.uint16]]:
-    """`flips[s, value]` and its inverse. The code protects flips: the root's phase, and each other qubit's flip against
-    the root. A fault changes them in the same way for either `s`, which is not so for the value's own bits."""
+    """The table `flips[s, value]` and its inverse.
+
+    The code protects flips: the root's phase, and each other qubit's flip against the root. A fault changes them in the
+    same way for either `s`, which is not so for the value's own bits.
+    """
     values = outcome_table((0,) * (qubits - 1))
     return np.argsort(values, axis=1).astype(np.uint16), values
 
@@ -37,11 +40,11 @@ class PatchFaults:
         return cls(calibrated, np.zeros_like(calibrated))
 
     def after(self, seen: Tables) -> "PatchFaults":
-        """What is known once these faults have been counted too."""
+        """A copy that also counts the faults that were just `seen`."""
         return replace(self, counts=self.counts * np.exp(-seen.sum(axis=1, keepdims=True) / MEMORY) + seen)
 
     def forgetting(self, patches: NDArray[np.bool_]) -> "PatchFaults":
-        """With the marked patches back at their calibration."""
+        """A copy in which the marked `patches` are back at their calibration."""
         return replace(self, counts=self.counts * ~patches[:, None])
 
     def chances(self) -> NDArray[np.float64]:

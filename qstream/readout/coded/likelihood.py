@@ -12,7 +12,7 @@ ANY_FAULT = 1e-3  # a share of shots that may be anything at all, so that no out
 LIST_LOSS = 0.02  # the bits per state that may be lost by not telling its unlisted values apart
 LONGEST_LIST = 192
 SCALE = 1e25  # The likeliest value has this weight, since the decoder multiplies it by up to 12 small numbers
-NEGLIGIBLE = 16  # nats below the likeliest value
+NEGLIGIBLE = 16  # A value is ignored if its log likelihood is this far below the likeliest value's.
 
 
 class Channel:

@@ -12,27 +12,27 @@ from qstream.quantum.backend import Tariff
 from qstream.quantum.clifford_runner import walsh_transform
 from qstream.quantum.shots import states_per_frame
 
-SHOTS = np.arange(1, 65)  # to choose from; more count as the last
+SHOTS = np.arange(1, 65)  # the shots per state to choose from; a larger number counts as the last
 # For each state that leaves H bits in doubt, a long block needs GAP · H + root_gap · √H bits of parity. The code suits
 # faults that flip several bits together, so root_gap falls as the entropy of the bits taken alone exceeds H.
 GAP = 1.07
 ROOT_GAP_BY_EXCESS = (1.0, 1.1, 1.3), (0.6, 0.43, 0.2)
 LUCK = 7.4  # times √(H · states) bits more: 3.3 standard deviations of a block's faults, whose variance is near 5 H
-SHORT_BLOCK_BITS = 160  # and these for a short code's flaws
+SHORT_BLOCK_BITS = 160  # the further bits of parity that make up for a short code's flaws
 MOST_PARITY = 0.7  # as a share of a long block's states. Beyond that, more shots do better
 WRONG_PER_BIT = 0.12  # the chance of a wrong guess without parity, for each bit of the Bhattacharyya bound
 RETRIES_PER_WRONG_STATE = 25  # doubtful states that are measured again with it, given several shots
-JOBS_PER_FAILURE = 0.1  # most retries ride along; those at the end of a run need a job of their own
+JOBS_PER_FAILURE = 0.1  # Most retries join another job. Only those at the end of a run need their own.
 Numbers = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
 class Rates:
-    """What the healthy patches leave in doubt. The arrays have an item for each of `SHOTS`."""
+    """How uncertain a state is after its shots on the healthy patches. The arrays have an item for each of `SHOTS`."""
 
     qubits: int
     patches: int
-    doubt: Numbers  # bits per state
+    doubt: Numbers  # the uncertainty in bits per state
     wrong: Numbers  # the chance that a state's likeliest value is wrong
     root_gap: float
 
@@ -82,7 +82,7 @@ class Rates:
         return (share * data + spare_bits / self.qubits) / (1 - share)
 
     def retries(self, shots: ArrayLike) -> Numbers:
-        """Further entries per state where there is no parity. One shot shows no doubt, so whole spans go again."""
+        """The extra entries per state without parity. One shot shows no doubt, so whole spans are measured again."""
         asked = np.where(np.equal(shots, 1), 2 * states_per_frame(self.qubits), RETRIES_PER_WRONG_STATE)
         return asked * self.wrong[_index(shots)]
 
@@ -99,7 +99,7 @@ class Rates:
         return (tariff.row_s + np.multiply(shots, tariff.shot_s)) / self.patches
 
     def bare_seconds(self, tariff: Tariff, data: ArrayLike, shots: ArrayLike) -> Numbers:
-        """What `data` states are expected to cost without parity."""
+        """The expected QPU seconds for `data` states without parity."""
         entries = np.multiply(data, 1 + self.retries(shots))
         return entries * self.entry_seconds(tariff, shots) + self.failure(data, shots) * JOBS_PER_FAILURE * tariff.job_s
 

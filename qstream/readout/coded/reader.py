@@ -27,7 +27,7 @@ SHARE_BY_BROKEN = (0, 0.2, 0.3, 0.35, 0.4), (0.03, 0.12, 0.3, 0.55, 1)  # broken
 FEWEST_ASKED = 100
 FEWEST_ASKED_BARE = 10  # without parity, a state's doubt comes from its own shots and is more to be trusted
 CERTAIN = 2e-3  # odds against a state below which the first retry passes it over
-FEW_PATCHES = 4  # so few cannot outvote a broken one
+FEW_PATCHES = 4  # With this many patches or fewer, the others cannot outvote a broken one.
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Evidence:
     """What one round of one group has shown. Only outcomes and values that a checksum has confirmed enter."""
 
     first_frame: int
-    round: int  # from 1
+    round: int  # counted from 1
     faults: Tables  # counted in the blocks that passed in this round
     first_tries: list[tuple[Code, int, bool]] = field(default_factory=list)  # code, shots, and whether it passed
 
@@ -53,7 +53,7 @@ class CodedReader(Reader):
         self._frame_starts = offsets_of(briefing.counts)
         data = int(self._frame_starts[-1])
         self._open = read_blocks(briefing.code, briefing.qubits, data, briefing.states)
-        self._shots = Shots.merged([])  # with flips for outcomes
+        self._shots = Shots.merged([])  # Their outcomes are stored as flips.
         self._flips = np.zeros(briefing.states, np.uint16)  # the best guess
         self._heard_rounds = 0
         if briefing.states:

@@ -15,12 +15,12 @@ from qstream.readout.coded.faults import PatchFaults
 from qstream.readout.coded.rate import SHOTS, Rates
 from qstream.readout.coded.reader import CodedReader, Evidence
 
-# The margin on the doubt grows when a block fails that had all the parity it would get today, as under drift.
+# The margin on the doubt grows when a block fails although it had all the parity it would get now, as under drift.
 MARGINS = 1.0, 1.5
 MARGIN_PER_FAILURE = 1.02
 MARGIN_PER_PASS = 0.998
-HOPELESS_ROUNDS = 4  # without any block passing, after which the retired patches are tried again
-SIZE_MEMORY = 0.8  # the share of the usual block size that is kept at each group
+HOPELESS_ROUNDS = 4  # After this many rounds in which no block passes, the retired patches are tried again.
+SIZE_MEMORY = 0.8  # the weight of the old value in the running mean of the block size
 
 
 class _Waiting(NamedTuple):
@@ -28,12 +28,12 @@ class _Waiting(NamedTuple):
 
     data: int
     parity: int
-    shots: int  # that its parity is meant for
+    shots: int  # the shots per state that its parity is meant for
     spare_at: int
 
 
 class CodedReadout(Readout):
-    """Its fields are replaced and never changed, since another thread may be pickling it."""
+    """The readout with parity states. Its fields are replaced, never changed, since a thread may be pickling it."""
 
     name = "coded"
 
@@ -136,7 +136,7 @@ class CodedReadout(Readout):
         self.entries_per_state = 1 + self.code_for(size, self._planned_shots, self._tariff).parity / size
 
     def _shots_for_waiting(self) -> int:
-        """The cheapest for the groups that wait, whose parity may have been chosen at other prices."""
+        """The cheapest shots per entry for the waiting groups, whose parity may have been chosen at other prices."""
         if all(group.shots == self._planned_shots for group in self._waiting.values()):
             return self._planned_shots
         data, parity, needed, spare_at = np.array(list(self._waiting.values())).T[:, :, None]

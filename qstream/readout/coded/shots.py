@@ -62,14 +62,14 @@ class Shots:
         return slice(*np.searchsorted(self.state, np.array([states.start, states.stop], np.int32)))
 
     def patch_of_each(self, states: int) -> NDArray[np.int16]:
-        """For each of so many states, the one patch that has measured it; else -1, or `SEVERAL`."""
+        """For each of the `states` states, the one patch that has measured it, or -1 for none, or `SEVERAL`."""
         patches = np.full(states, -1, np.int16)
         patches[self.state] = self.patch
         patches[self.state[patches[self.state] != self.patch]] = self.SEVERAL
         return patches
 
     def gathered(self, *spans: slice) -> "Shots":
-        """Those of the states in `spans`, which are numbered anew from 0, one span after the other."""
+        """The shots of the states in `spans`, with those states numbered anew from 0, one span after the other."""
         parts, first = [], 0
         for span in spans:
             part = self[self.span(span)]
