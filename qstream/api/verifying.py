@@ -146,7 +146,9 @@ def _refused(folder: Path, faults: list[Damaged]) -> Verification:
 def _compare(folder: Path, paths: list[str], geometry: PathName | None, found: Verification) -> None:
     from qstream.verification import compare_with_input
 
-    if StoredFolder(folder).kind != "run":
+    if (kind := StoredFolder(folder).kind) == "probe":
+        raise InputError(f"{folder} is a probe, which has no input to compare with. Leave out the paths")
+    if kind != "run":
         raise InputError(
             f"{folder} is an archive, which holds states and no events to compare with the input. "
             "Replay it, and verify that run with these paths"

@@ -57,6 +57,8 @@ class RunEvents:
 
     def __init__(self, run: Path) -> None:
         self.folder = StoredFolder(run)
+        if self.folder.kind == "probe":
+            raise InputError(f"{run} is a probe, which has no events to export. Its results are in {run / 'probe.csv'}")
         if self.folder.kind != "run":
             raise InputError(f"{run} is an archive of states, which must be measured first: replay it, and export that")
         self._table, payload = self.folder.table("events"), self.folder.description["settings"]["payload"]

@@ -11,14 +11,16 @@ from qstream.events.batch import EventBatch
 from qstream.events.rows import events_of
 from qstream.feeds.base import Feed
 from qstream.feeds.opening import open_replay
-from qstream.settings import Settings
+from qstream.settings import SECTIONS, Settings
 from qstream.storage.reading import StoredFolder
 from qstream.verification.comparison import Comparison
 
 __all__ = ["Comparison", "compare_with_input"]
 
-_CHOICE = ("events", "event", "shard", "selection", "select", "keep", "payload")
-_READING = ("table", "hits", "same_id", "columns", "encoding", "decimal")
+_CHOICE = ("events", "event", "shard", "payload")
+# These settings of the input describe a detector. All the others say how to read its files.
+_OF_THE_DETECTOR = ("geometry", "medium", "noise_hz")
+_READING = tuple(name for name in SECTIONS["input"] if name not in _OF_THE_DETECTOR)
 
 
 def compare_with_input(run: Path, paths: Sequence[str], geometry: str | PathLike[str] | None = None) -> Comparison:

@@ -116,3 +116,11 @@ def test_single_events_and_shards_of_an_archive_are_compared_with_their_own(runs
         run = qstream.replay(tmp_path / "archive", out=tmp_path / str(number), scheduler=scheduler, **part)
         found = qstream.verify(run, runs / "hits.parquet")
         assert found and found.comparison["events"] == {"ok": count}
+
+
+def test_the_input_is_read_again_with_the_run_s_padding(tmp_path, scheduler):
+    lists = {name: [[1.0, 2.0, 3.0, -999.0]] * 2 for name in ("x", "y", "z", "time")}
+    paths = saved(tmp_path / "padded.parquet", lists)
+    qstream.replay(paths, out=tmp_path / "run", padding=-999, scheduler=scheduler)
+    found = qstream.verify(tmp_path / "run", paths)
+    assert found and found.comparison["hits"] == 6
