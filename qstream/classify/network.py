@@ -6,8 +6,9 @@ import numpy as np
 
 from qstream.classify import features, pulses
 from qstream.classify.features import Features
-from qstream.classify.pulses import Pulses, Singles
+from qstream.classify.pulses import Pulses
 from qstream.classify.scoring import sigmoid
+from qstream.classify.sensors import Singles
 from qstream.jit import kernel
 
 # By name, a layer's matrix. Its last row is the bias.
@@ -32,7 +33,7 @@ def clues_of(found: Pulses) -> Singles:
 
 def light_chances(weights: Weights, clues: Singles) -> Singles:
     """For each pulse, the chance that it is the first light on its sensor."""
-    hidden = _relu(_apply(weights["clue_mix"], _relu(_apply(weights["clue"], clues))))
+    hidden = relu(_apply(weights["clue_mix"], relu(_apply(weights["clue"], clues))))
     return sigmoid(_apply(weights["light"], hidden)[:, 0])
 
 
@@ -42,11 +43,11 @@ def embed(weights: Weights, given: Features) -> tuple[Singles, Singles]:
     Every module goes through the same two layers, which also see the event as a whole. Their results are summed.
     """
     sizes = np.diff(given.offsets)
-    event = _relu(_apply(weights["event"], given.events))
+    event = relu(_apply(weights["event"], given.events))
     context = np.repeat(_apply(weights["context"], event), sizes, axis=0)
-    modules = _relu(_apply(weights["module_mix"], _relu(_apply(weights["module"], given.modules) + context)))
+    modules = relu(_apply(weights["module_mix"], relu(_apply(weights["module"], given.modules) + context)))
     pooled = np.add.reduceat(modules, given.offsets[:-1]) * pooling_factors(sizes)[:, None]
-    embedding = _relu(_apply(weights["embedding"], _relu(_apply(weights["joint"], np.hstack([event, pooled])))))
+    embedding = relu(_apply(weights["embedding"], relu(_apply(weights["joint"], np.hstack([event, pooled])))))
     return _apply(weights["track"], embedding)[:, 0], embedding
 
 
@@ -55,7 +56,8 @@ def pooling_factors(sizes: np.ndarray) -> Singles:
     return (0.25 / np.sqrt(sizes + 4)).astype(np.float32)
 
 
-def _relu(values: Singles) -> Singles:
+def relu(values: Singles) -> Singles:
+    """Set the negative `values` to 0, in place, and return them."""
     return np.maximum(values, 0, out=values)
 
 

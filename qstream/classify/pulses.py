@@ -8,13 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qstream.classify.sensors import Floats, Sensors
+from qstream.classify.sensors import Floats, Integers, Sensors, Singles
 from qstream.jit import kernel
-
-Singles = NDArray[np.float32]
-Integers = NDArray[np.int64]
 
 MODULE_WIDTH_M = 0.5
 COINCIDENCE_NS = 20.0

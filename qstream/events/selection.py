@@ -30,13 +30,18 @@ class Cuts:
         return select_by(self.expression, events, hits)
 
 
+def check_selection(selection: str) -> None:
+    """Raise InputError unless `selection` is one of `SELECTIONS`."""
+    if selection not in SELECTIONS:
+        raise InputError(f"unknown selection {selection!r}: choose {' or '.join(SELECTIONS)}")
+
+
 def select(batch: EventBatch, selection: str) -> EventBatch:
     """The merged `batch`, with the events that fail `selection` ("none" or "paper") marked as filtered.
 
     Photons are counted as the total charge.
     """
-    if selection not in SELECTIONS:
-        raise InputError(f"unknown selection {selection!r}: choose {' or '.join(SELECTIONS)}")
+    check_selection(selection)
     if selection == "none":
         return batch
     sensors = batch.sizes

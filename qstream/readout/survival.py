@@ -4,12 +4,12 @@ import numpy as np
 
 from qstream.errors import InputError
 from qstream.quantum.backend import Backend
-from qstream.quantum.clifford_runner import walsh_transform
 from qstream.quantum.shots import states_per_frame
 from qstream.quantum.tiled import TiledBackend
 from qstream.readout.base import Readout
 from qstream.readout.blind import BlindReadout
 from qstream.readout.coded import CodedReadout
+from qstream.readout.coded.rate import likeness
 from qstream.readout.coded.reader import REPEATS
 from qstream.readout.tally import ROUNDS
 
@@ -53,5 +53,4 @@ def survives(readout: Readout, backend: TiledBackend) -> bool:
 
 def doubt(faults: np.ndarray, shots: int) -> float:
     """The bits per state that stay in doubt after `shots` shots, spread over patches with these `faults`."""
-    alike = walsh_transform(walsh_transform(np.sqrt(faults)) ** 2)[:, 1:] / faults.shape[1]  # as in `Rates.of`
-    return float(np.log2(1 + np.exp(shots * np.log(np.clip(alike, 1e-30, 1)).mean(axis=0)).sum()))
+    return float(np.log2(1 + np.exp(shots * np.log(likeness(faults)).mean(axis=0)).sum()))

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from qstream.classify.features import Features
-from qstream.classify.network import Weights, pooling_factors
-from qstream.classify.pulses import Integers, Singles
+from qstream.classify.network import Weights, pooling_factors, relu
 from qstream.classify.scoring import sigmoid
+from qstream.classify.sensors import Integers, Singles
 from qstream.events.batch import offsets_of
 
 STEPS_PER_UNIT = 16  # module features are held as bytes
@@ -105,7 +105,7 @@ class Layers:
 
 def cleaner_objective(clues: Singles, is_light: NDArray[np.bool_]) -> Objective:
     def objective(layers: Layers, chosen: Integers) -> float:
-        hidden = _relu(layers.forward("clue_mix", _relu(layers.forward("clue", clues[chosen]))))
+        hidden = relu(layers.forward("clue_mix", relu(layers.forward("clue", clues[chosen]))))
         loss, slopes = _cross_entropy(layers.forward("light", hidden), is_light[chosen], np.ones(len(chosen)))
         layers.backward("clue", layers.backward("clue_mix", layers.backward("light", slopes)))
         return loss
@@ -122,12 +122,12 @@ def classifier_objective(examples: Examples) -> Objective:
         sizes, count = np.diff(given.offsets), len(given.modules)
         factors = pooling_factors(sizes)[:, None]
         by_event = csr_array((np.ones(count, np.float32), np.arange(count), given.offsets))
-        event = _relu(layers.forward("event", given.events))
+        event = relu(layers.forward("event", given.events))
         first = layers.forward("module", given.modules)
         first += np.repeat(layers.forward("context", event), sizes, axis=0)
-        modules = _relu(layers.forward("module_mix", _relu(first)))
-        joint = _relu(layers.forward("joint", np.hstack([event, factors * (by_event @ modules)])))
-        log_odds = layers.forward("track", _relu(layers.forward("embedding", joint)))
+        modules = relu(layers.forward("module_mix", relu(first)))
+        joint = relu(layers.forward("joint", np.hstack([event, factors * (by_event @ modules)])))
+        log_odds = layers.forward("track", relu(layers.forward("embedding", joint)))
 
         loss, slopes = _cross_entropy(log_odds, labels, class_weights[labels])
         slopes = layers.backward("joint", layers.backward("embedding", layers.backward("track", slopes)))
@@ -165,7 +165,3 @@ def _cross_entropy(log_odds: Singles, labels: np.ndarray, weights: np.ndarray) -
     losses = np.logaddexp(0, np.where(labels, -log_odds[:, 0], log_odds[:, 0]))
     slopes = weights * (sigmoid(log_odds[:, 0]) - labels) / len(labels)
     return float(np.mean(weights * losses)), slopes[:, None].astype(np.float32)
-
-
-def _relu(values: Singles) -> Singles:
-    return np.maximum(values, 0, out=values)

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from qstream.classify import network, pulses
 from qstream.classify.model import Model
-from qstream.classify.pulses import Singles
-from qstream.classify.sensors import Sensors
+from qstream.classify.sensors import Sensors, Singles
 from qstream.classify.train.dataset import Dataset
 from qstream.classify.train.descent import Layers, classifier_objective, cleaner_objective, descend
 from qstream.classify.train.detectors import EVENTS_PER_CLASS, Sample, samples

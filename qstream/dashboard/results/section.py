@@ -37,7 +37,7 @@ def curves_of(results: Results) -> dict[str, Roc]:
 def with_stored_aucs(snapshot: Snapshot, results: Results) -> Snapshot:
     """The `snapshot` with the AUCs of the stored rows in the place of its own, so that a page shows one of each."""
     overall = dict(snapshot["scores"]["overall"])
-    aucs = {name: {"auc": roc.auc, "auc_uncertainty": roc.uncertainty} for name, roc in curves_of(results).items()}
+    aucs = _aucs_of(curves_of(results))
     for name, score in overall.items():
         stored: Any = aucs.get("model" if name == "frozen" and results.frozen_is_same else name, {})
         overall[name] = score | stored
@@ -77,8 +77,7 @@ def section_of(results: Results, snapshot: Snapshot, request: Request, patches: 
         cuts = [(series, overall[name]) for name, series in classifiers.items() if name in overall]
         plots["roc"] = figures.roc_plot({name: (classifiers[name], roc) for name, roc in curves.items()}, cuts)
         plots["reliability"] = figures.reliability_plot(results.performance, results.quoted if uneven else None)
-        aucs = {name: {"auc": roc.auc, "auc_uncertainty": roc.uncertainty} for name, roc in curves.items()}
-        facts |= {"aucs": overall | aucs, "track_share": track_share, "uneven": uneven}
+        facts |= {"aucs": overall | _aucs_of(curves), "track_share": track_share, "uneven": uneven}
         facts["more_is_track"] = results.by_sensors.roc().auc >= 0.5
     if present:
         plots["distribution"] = figures.distribution_plot(performance, present)
@@ -95,6 +94,10 @@ def section_of(results: Results, snapshot: Snapshot, request: Request, patches: 
 def efficiency_title(labels: list[int]) -> str:
     """The title of the axis in a plot of the efficiency for these `labels`."""
     return "share called track" if labels == [UNLABELLED] else "efficiency"
+
+
+def _aucs_of(curves: dict[str, Roc]) -> dict[str, Any]:
+    return {name: {"auc": roc.auc, "auc_uncertainty": roc.uncertainty} for name, roc in curves.items()}
 
 
 def _binned_plots(number: int, by: Breakdown, models: list[str], labels: list[int]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qstream.errors import InputError
 from qstream.events.batch import EventBatch, offsets_of
 from qstream.events.geometry import Geometry, icecube_like
-from qstream.events.selection import PAPER_MAX_SENSORS, PAPER_MIN_PHOTONS, SELECTIONS, select
+from qstream.events.selection import PAPER_MAX_SENSORS, PAPER_MIN_PHOTONS, check_selection, select
 from qstream.events.sensors import merge_sensors
 from qstream.events.simulator import counting
 from qstream.events.simulator.detector import build_detector
@@ -69,8 +69,7 @@ class Simulator:
         min_modules: int = 1,
         noise_window_ns: tuple[float, float] = NOISE_WINDOW_NS,
     ) -> None:
-        if selection not in SELECTIONS:
-            raise InputError(f"unknown selection {selection!r}: choose {' or '.join(SELECTIONS)}")
+        check_selection(selection)
         self.seed, self.selection, self.noise_hz = _whole("seed", seed), selection, noise_hz
         self.geometry = icecube_like() if geometry is None else geometry
         self.flux, self.medium = flux or Flux(), medium or medium_of(self.geometry)

@@ -50,9 +50,7 @@ class Rates:
             The rates for states that are spread evenly over these patches.
         """
         patches, patterns = faults.shape
-        alike = np.clip(
-            walsh_transform(walsh_transform(np.sqrt(faults, dtype=np.float64)) ** 2)[:, 1:] / patterns, 1e-30, 1
-        )
+        alike = likeness(faults)
         power, bound = np.ones_like(alike), np.empty(len(SHOTS))
         for index in range(len(SHOTS)):
             power = np.maximum(power * alike, 1e-30)
@@ -118,6 +116,12 @@ class Rates:
     def _parity_share(self, shots: ArrayLike) -> Numbers:
         doubt = self.doubt[_index(shots)]
         return (GAP * doubt + self.root_gap * np.sqrt(doubt)) / self.qubits
+
+
+def likeness(faults: NDArray[np.floating]) -> Numbers:
+    """B(e) of `Rates.of`, for each patch of these `faults` and each pattern e but 0."""
+    spectrum = walsh_transform(np.sqrt(faults, dtype=np.float64)) ** 2
+    return np.clip(walsh_transform(spectrum)[:, 1:] / faults.shape[1], 1e-30, 1)
 
 
 def _entropy_terms(chances: NDArray[np.floating]) -> Numbers:
