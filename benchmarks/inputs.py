@@ -1,4 +1,4 @@
-"""Events a second of one core from each kind of file: `python benchmarks/inputs.py [EVENTS]`."""
+"""Events per second that one core reads from each kind of file: `python benchmarks/inputs.py [EVENTS]`."""
 
 import sys
 import tempfile

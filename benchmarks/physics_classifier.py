@@ -88,7 +88,7 @@ def report_one_class(model):
 
 
 def microseconds(work, events):
-    """The least CPU time of three, for each event."""
+    """The CPU time per event in microseconds, from the quickest of three tries."""
     times = []
     for _ in range(3):
         started = time.process_time()

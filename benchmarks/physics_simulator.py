@@ -50,7 +50,7 @@ def measure(batch, vertex, copies=1):
 
 
 def beside_prometheus(data, copies):
-    """Their measures and ours, a row for each event."""
+    """Prometheus' measures and ours, with a row per event."""
     path = data / "prometheus/example_photons.parquet"
     events = EventBatch.concat(list(read_events(path)))
     simulator = Simulator(geometry=read_geometry(data / "prometheus/icecube.geo"))
@@ -95,7 +95,7 @@ def ppc_measures(hits):
 
 
 def beside_ppc(data, name, events):
-    """For cascades and then tracks: their measures and ours."""
+    """PPC's measures and ours, first for cascades and then for tracks."""
     both = (
         EventBatch.concat(list(read_events(data / f"ppc/{name}.parquet"))),
         like_ppc(data, name).sample(events, merged=False),

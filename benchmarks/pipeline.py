@@ -35,7 +35,7 @@ class Bench:
             self._row("CPU seconds of all processes", _least(runs, _cpu_s), 2)
 
     def stream(self, title: str, events: int, *call: object, program: tuple[str, ...] = QSTREAM) -> None:
-        """The CPU times leave out what a run of one event takes."""
+        """Time a stream. Its CPU times leave out what a run of one event takes."""
         starts = self._take_turns(self._turns, *call, "--events", 1, program=program)
         runs = self._take_turns(self._turns, *call, "--events", events, program=program)
 

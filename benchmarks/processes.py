@@ -25,10 +25,10 @@ class Watched:
     """The client is the command's own process, with Dask's scheduler in it."""
 
     snapshot: dict[str, Any] = field(default_factory=dict)
-    wall_s: float = 0.0  # from the command to its exit
+    wall_s: float = 0.0  # the time from the command's start to its exit
     client_cpu_s: float = 0.0
     workers_cpu_s: float = 0.0
-    written_mb: float = 0.0  # by the client, to disk
+    written_mb: float = 0.0  # what the client wrote to disk
     folder_mb: float = 0.0
     memory: list[tuple[int, float, float]] = field(default_factory=list)  # stored events, client MB, workers' MB
 
@@ -85,7 +85,7 @@ def versions(scratch: Path, against: str | None = None) -> list[Version]:
 
 
 def simulated(target: Path | str, events: int, *flags: str) -> Path | str:
-    """Write so many simulated `events` to the `target`, and return it."""
+    """Write this number of simulated `events` to the `target`, and return it."""
     command = [sys.executable, *QSTREAM, "simulate", f"--events={events}", *flags, f"--out={target}"]
     subprocess.run(command, check=True, cwd=ROOT, capture_output=True)
     return target

@@ -113,7 +113,7 @@ def faults():
 
 
 def prices():
-    """One group on Fez. The cost leaves out the jobs' own, of which voting needs more."""
+    """The cost of one group on Fez. It leaves out the fixed price per job, and voting needs more jobs."""
     for shots_a_row in 0, 3, 10, 40, 100, 1000:
         chip = Chip()
         tariff = Tariff(2.0, shots_a_row * chip.tariff.shot_s, chip.tariff.shot_s)

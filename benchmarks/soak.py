@@ -30,7 +30,7 @@ STALLED_AFTER_S = 600
 
 
 def event_of(seed: int, number: int) -> dict[str, Any]:
-    """3 to 15 sensors with one hit each. They differ by metres in x, which is how their rows are matched."""
+    """An event of 3 to 15 sensors with one hit each. They lie metres apart in x, by which their rows are matched."""
     rng = random.Random(f"{seed}/{number}")
     x = sorted(rng.sample(range(-500, 500, 2), rng.randint(3, 15)))
     y, z, times = ([round(rng.uniform(-span, span), 2) for _ in x] for span in (500, 500, 2000))
@@ -81,7 +81,7 @@ class Soak(ExitStack):
             time.sleep(0.25)
 
     def kill(self, victim: str) -> None:
-        """SIGKILL, and start another."""
+        """Kill the process with SIGKILL, and start another."""
         if victim == "client":
             self._client.close()
             self._start_client()

@@ -22,7 +22,7 @@ def confident_tracks(rows: pa.Table) -> list[dict]:
 
 
 def alert(event: dict) -> None:
-    """A real one would call a pager or a broker here. It may be slow, or `async`: the stream waits for it."""
+    """A real alert would call a pager or a broker here. It may be slow, or `async`: the stream waits for it."""
     print(f"Track: event {event['event_id']}, {len(event['x'])} sensors, score {event['track_score']:.2f}", flush=True)
 
 

@@ -24,7 +24,7 @@ def toy_events(count: int) -> Iterator[dict]:
 
 
 class TallIsTrack:
-    """`score` is all that is needed. With `learn(events)` it would be shown the labels afterwards."""
+    """A model needs only `score`. If it also had `learn(events)`, it would be shown the labels afterwards."""
 
     def score(self, events: qstream.EventBatch) -> np.ndarray:
         heights = np.array([np.ptp(z) for z in np.split(events.z, events.offsets[1:-1])])

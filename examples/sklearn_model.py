@@ -18,7 +18,7 @@ MODEL_FILE = "forests.joblib"  # qstream finds this name here, and sends the fil
 
 
 class Forests:
-    """Each worker makes one of these."""
+    """A classifier and an energy regressor. Each worker makes one of these, and so loads the file once."""
 
     def __init__(self) -> None:
         self.classifier, self.regressor = joblib.load(MODEL_FILE)
