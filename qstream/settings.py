@@ -306,9 +306,7 @@ class Settings:
             self.scheduler and self.tls_ca_file and self.tls_cert
         ):
             raise InputError("TLS needs --scheduler tls://HOST:PORT, --tls-ca-file and --tls-cert together")
-        _ = self.shard_of
-        if self.select is not None:
-            check_names(self.select, self.keep)
+        self.check_input()
         if self.publish_columns and not self.publish:
             raise InputError("--publish-columns has no effect without --publish: add --publish TARGET, or leave it out")
         self.check_backend()
@@ -327,6 +325,12 @@ class Settings:
                 f'{self.backend.name} costs money, so it needs a budget: pass backend="ibm:{self.backend.name}" with '
                 "max_qpu_seconds=, or add max_copies="
             )
+
+    def check_input(self) -> None:
+        """Raise `InputError` for a malformed shard, or for a name in the expression that the events will not have."""
+        _ = self.shard_of
+        if self.select is not None:
+            check_names(self.select, self.keep)
 
     def check_backend(self) -> None:
         """Raise `InputError` for settings that do not suit the readout or the kind of backend."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+from qstream.api.joining import one_folder
 from qstream.api.warning import warner
 from qstream.exports import export_run
 
@@ -28,8 +29,7 @@ def export(
         "out" and "format"; the numbers of "events" and "hits"; "summed", which is true if each hit is really a sensor's
         sum; "left_out", which counts the other events by status; and "warnings", which are given as warnings too.
     """
-    folder = run["out"] if isinstance(run, Mapping) else run if isinstance(run, str | os.PathLike) else run.path
-    account, warn = export_run(Path(folder).expanduser(), Path(out).expanduser(), format), warner()
+    account, warn = export_run(one_folder(run, "export"), Path(out).expanduser(), format), warner()
     for sentence in account["warnings"]:
         warn(sentence)
     return account

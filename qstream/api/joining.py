@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from qstream.api.warning import warn_of_losses, warner
+from qstream.errors import InputError
 from qstream.formats.folders.names import natural_order
 
 # A run's folder, the summary that its call has returned, or the `Run` that `open_run` has made of it.
@@ -34,6 +35,14 @@ def merge(*runs: RunName | Iterable[RunName], out: str | os.PathLike[str]) -> di
     summary = merge_runs(folders_named(runs), Path(out).expanduser()) | {"out": str(Path(out).expanduser())}
     warn_of_losses(summary, warner())
     return summary
+
+
+def one_folder(run: RunName, call: str) -> Path:
+    """The folder of this `run`. Several are refused, since the `call` with this name takes only one."""
+    folders = [Path(run).expanduser()] if isinstance(run, str | os.PathLike) else folders_named(run)
+    if len(folders) != 1:
+        raise InputError(f"{call} takes one folder, and was given {len(folders):,}: call it for each of them")
+    return folders[0]
 
 
 def folders_named(runs: RunName | Iterable[Any]) -> list[Path]:

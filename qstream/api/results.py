@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from qstream.api.joining import RunName, folders_named
 from qstream.api.record import RecordMethods
 from qstream.api.tables import check_library, converted, optional
-from qstream.api.text import Rows, html_table, printable, summary_rows, text_table
+from qstream.api.text import Rows, html_table, summary_rows, text_table
 from qstream.errors import InputError
 from qstream.settings import nearest
 from qstream.snapshot import current_summary
@@ -27,6 +27,7 @@ from qstream.storage.reading import StoredFolder
 from qstream.storage.stored_table import StoredTable
 from qstream.storage.tables import schemas
 from qstream.storage.widening import common_schema
+from qstream.wording import printable
 
 Columns = str | Sequence[str] | None
 Filters: TypeAlias = Mapping[str, Any] | Sequence[Any] | pc.Expression | None
@@ -142,7 +143,7 @@ class Run(RecordMethods):
         return report(self.paths if len(self.paths) > 1 else self.path, out, **options)
 
     def __repr__(self) -> str:
-        return printable(text_table(self._rows()))
+        return text_table(self._rows())
 
     def _repr_html_(self) -> str:
         rows = self._rows()

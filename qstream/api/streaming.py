@@ -12,6 +12,7 @@ from distributed import Client
 from streamz import Stream
 
 from qstream.api.background import on_own_loop
+from qstream.api.joining import one_folder
 from qstream.api.keywords import takes_settings
 from qstream.api.options import DecodeOptions, EncodeOptions, ReplayOptions, RunOptions
 from qstream.api.progress import Progress
@@ -169,7 +170,7 @@ def decode(
     """
 
     def open_feed(checked: Settings, notices: Notices) -> tuple[Feed, None]:
-        return RecordFeed(run["out"] if isinstance(run, Mapping) else run, without_patch, checked, notices), None
+        return RecordFeed(one_folder(run, "decode"), without_patch, checked, notices), None
 
     hooks = Hooks(classifier=classifier, branch=branch)
     return _stream(launch, dict(settings), hooks, client, stop, on_snapshot, progress, open_feed)

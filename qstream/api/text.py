@@ -17,11 +17,6 @@ _TOLD = {"context_bits": "contexts", "length_bits": "lengths", "count_bits": "co
 _SHOWN_FILES = 10
 
 
-def printable(text: str) -> str:
-    """Lines of `text`, with nothing else in them that a terminal would act on."""
-    return "\n".join(map(wording.printable, text.split("\n")))
-
-
 def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
     """Where a run stands, and what it waits for.
 
@@ -70,6 +65,11 @@ def summary_rows(summary: Summary) -> Rows:
     troubles = [*_files("Unreadable", summary["unreadable"]), *_files("Awaited", summary["awaited"])]
     troubles += [("Warning", sentence) for sentence in summary["warnings"]]
     return [*rows, ("", ""), *troubles] if troubles else rows
+
+
+def summary_text(summary: Summary) -> str:
+    """A run's `summary` as a table of two columns."""
+    return text_table(summary_rows(summary))
 
 
 def text_table(rows: Rows) -> str:

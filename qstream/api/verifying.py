@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from qstream.api.joining import one_folder
+from qstream.api.options import PathName
 from qstream.api.warning import warner
 from qstream.errors import InputError, QstreamError
 from qstream.legacy.folders import LIMITS
@@ -16,7 +18,6 @@ from qstream.storage.lock import InUse, Lock
 from qstream.storage.reading import StoredFolder
 from qstream.wording import counted, printable
 
-PathName = str | os.PathLike[str]
 _SHOWN_PROBLEMS = 20
 
 
@@ -66,8 +67,7 @@ def verify(
     Returns:
         The findings, which are true only if nothing is wrong. Otherwise a warning is given too.
     """
-    path = Path(folder["out"] if isinstance(folder, Mapping) else folder).expanduser()
-    found = verify_folder(path, paths, repair, geometry)
+    found = verify_folder(one_folder(folder, "verify"), paths, repair, geometry)
     if not found:
         warner()(found.problems[0])
     return found
@@ -138,9 +138,9 @@ def _refused(folder: Path, faults: list[Damaged]) -> Verification:
     # Damage to the events decides what can be advised.
     worst = min(by_file, key=lambda name: not name.startswith("events"))
     advice = {damage.advice for damage in by_file.values()}
-    way_on = advice.pop() if len(advice) == 1 else None
+    remedy = advice.pop() if len(advice) == 1 else None
     problems = [f"{damage.finding}." for damage in dict.fromkeys(by_file[damage.name] for damage in faults)]
-    return Verification(problems, [f"{way_on or usual_advice(folder, worst)}."])
+    return Verification(problems, [f"{remedy or usual_advice(folder, worst)}."])
 
 
 def _compare(folder: Path, paths: list[str], geometry: PathName | None, found: Verification) -> None:

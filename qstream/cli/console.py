@@ -10,10 +10,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from qstream import wording
-from qstream.api.text import printable, progress_line
+from qstream.api.text import progress_line
 from qstream.snapshot import Snapshot
-
-__all__ = ["Console", "printable"]
 
 _PROGRESS_EVERY_S = 5.0  # where lines pile up, as in a log file
 _CLEAR_LINE = "\r\x1b[K"
@@ -38,6 +36,14 @@ class Console(logging.Handler):
         if record.exc_info:
             lines += [f"  {line}" for line in logging.Formatter().formatException(record.exc_info).split("\n")]
         self._write("".join(f"{wording.printable(line)}\n" for line in lines))
+
+    def output(self, text: str, to_stderr: bool = False) -> None:
+        """Print a command's result. If its reader has gone, the exit code still tells how the command went."""
+        file = sys.stderr if to_stderr else sys.stdout
+        try:
+            print(text, file=file, flush=True)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), file.fileno())
 
     def progress(self, snapshot: Snapshot) -> None:
         self.last = snapshot

@@ -3,9 +3,7 @@
 import atexit
 import gc
 import logging
-import os
 import signal
-import sys
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -41,9 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = f"the classifier ended the command with {request!r}: let it raise an error, or return scores"
         log.error("%s", message, extra={"notes": getattr(request, "__notes__", [])})
         return Exit.FAILED
-    except BrokenPipeError:  # whatever read our output has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return Exit.DONE
     except Exception:
         log.exception("an unexpected error ended the command. What was stored is kept; please report this:")
         return Exit.FAILED

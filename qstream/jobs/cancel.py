@@ -11,18 +11,19 @@ from qstream.quantum.backend import Hardware, Job, JobReport, Usage
 from qstream.quantum.backends import open_backend
 from qstream.storage.folder import RunFolder
 from qstream.storage.job_log import JobLog, JobRecord
+from qstream.storage.reading import StoredFolder, is_ours
 
 
 def cancel_jobs(path: Path) -> list[str]:
     """Cancel a run's open jobs. The run stays resumable, and measures their states anew.
 
     Args:
-        path: The run folder, which no process may be using.
+        path: The folder of a run or a probe, which no process may be using.
 
     Returns:
         The state in which each of those jobs ended up.
     """
-    with closing(RunFolder(path)) as folder:
+    with closing(RunFolder(path, StoredFolder(path).kind if is_ours(path) else "run")) as folder:
         journal = JobLog(folder.journal)
         records = [record for record in journal.jobs() if record.open]
         if not records or folder.description is None:
@@ -34,7 +35,8 @@ def cancel_jobs(path: Path) -> list[str]:
                 f"{path} ran on a Qiskit backend from Python, which a command cannot reach. Cancel its jobs with the "
                 "provider's own tools: jobs.json has their ids"
             )
-        backend = open_backend(settings["backend"], settings["qubits"], side_by_side=settings.get("side_by_side", 1))
+        qubits = settings["qubits"][0] if folder.kind == "probe" else settings["qubits"]
+        backend = open_backend(settings["backend"], qubits, side_by_side=settings.get("side_by_side", 1))
         assert isinstance(backend, Hardware)
         accounts, states = Accounts(backend.tariff, journal.jobs()), []
         with closing(backend):

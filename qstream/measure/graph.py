@@ -81,10 +81,11 @@ class Measuring:
 
 def open_runner(context: StreamContext, backend: Backend, journal: Journal, totals: Any) -> Runner:
     """What runs the jobs of a `backend`. The arguments are as for `Measuring`."""
+    log = JobLog(journal)  # Its id is new in each attempt, so the record cannot take a new job for an earlier one.
     if isinstance(backend, Hardware):
-        return HardwareRunner(context, backend, JobLog(journal))
+        return HardwareRunner(context, backend, log)
     assert isinstance(backend, SimulatedBackend)
-    return SimulatedRunner(context, backend, journal.run_id, totals)
+    return SimulatedRunner(context, backend, log.run_id, totals)
 
 
 def loop_of_rounds(begun: Stream, rounds: Rounds, queue: JobQueue, tasks: Supervisor, first_event: int) -> Stream:

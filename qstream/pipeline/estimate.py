@@ -84,6 +84,7 @@ def estimate_run(
         if not 0 <= price_per_minute < math.inf:
             raise InputError(f"--price-per-minute must be 0 or more, not {price_per_minute}")
         check_qubits(settings.qubits)
+        settings.check_input()
         settings.check_backend()
         backend = backend_for(settings, feed.notices.add)
         readout = open_readout(settings.readout or settings.usual_readout, backend, settings.shots)

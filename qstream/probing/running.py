@@ -101,7 +101,8 @@ class _Probe:
     async def take(self, number: int, step: Step, backend: Any) -> None:
         """Measure what is left of a step. The record tells how far it has got."""
         jobs, failures = self._jobs(), 0
-        if any(job["first_group"] > number for job in jobs):
+        # A job that is still queued belongs to the first step that is not done, and only that step may collect it.
+        if any(job["first_group"] > number for job in jobs) or not self._rows_left(number, step):
             return
         totals = {"jobs": len(jobs), "qpu_seconds": 0.0, "shots": sum(job["entries"] * job["shots"] for job in jobs)}
         runner = open_runner(self._context, backend, self._folder.journal, totals)
@@ -123,13 +124,17 @@ class _Probe:
             self._commits.finish(summary)
         return summary
 
+    def _rows_left(self, number: int, step: Step) -> int:
+        """A step that finds a price takes one job, also if that had to shrink."""
+        done = sum(job["rows"] for job in self._jobs() if job["first_group"] == number)
+        return 0 if done and step.for_prices else max(step.rows - done, 0)
+
     def _next_size(self, number: int, step: Step, runner: Runner) -> tuple[int, int] | None:
         """The entries and the shots of the step's next job, or None once it is done."""
-        done = sum(job["rows"] for job in self._jobs() if job["first_group"] == number)
-        if done >= step.rows or (done and step.for_prices):
+        if not (left := self._rows_left(number, step)):
             return None
         width, shots = runner.backend.entries_per_row(), step.shots
-        rows = min(step.rows - done, max(1, runner.backend.most_entries(shots) // width))
+        rows = min(left, max(1, runner.backend.most_entries(shots) // width))
         while (shortfall := self._shortfall(runner, rows * width, shots)) and step.for_prices:
             rows, shots = (rows // 2, shots) if step.shots == 1 else (rows, shots // 2)
             if 8 * rows * shots < step.rows * step.shots:

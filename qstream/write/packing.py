@@ -94,7 +94,8 @@ class Packing:
         self, context: StreamContext, feed: Feed, layout: Held[Layout], sizes: GroupSizes, start: Position
     ) -> None:
         self._context, self._feed, self._layout, self._sizes, self._position = context, feed, layout, sizes, start
-        self._settings = replace(context.settings, kafka=None)  # Credentials stay in this process.
+        # Credentials stay in this process, and so do the caller's backend and sampler, which may hold some.
+        self._settings = replace(context.settings, kafka=None, backend=context.settings.backend_name, sampler=None)
         self._workers_see_input = True  # until one says that it does not
 
     async def pack(self, arrival: Arrival) -> tuple[Arrival, Held[list[Contents]], Sizes]:

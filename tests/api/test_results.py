@@ -77,6 +77,15 @@ def test_a_wrong_question_is_explained(stored, arguments, message):
         stored[0].events(**arguments)
 
 
+def test_a_call_that_takes_one_run_refuses_several_and_does_not_take_the_first(stored, tmp_path):
+    run = stored[0]
+    both = qstream.open_run(run, shutil.copytree(run.path, tmp_path / "copy"))
+    for call in (qstream.verify, qstream.decode, lambda runs: qstream.export(runs, tmp_path / "hits.csv")):
+        with pytest.raises(qstream.InputError, match="takes one folder, and was given 2"):
+            call(both)
+    assert qstream.verify(run)
+
+
 def test_the_notebook_view_keeps_users_text_as_text(stored):
     view = stored[0]._repr_html_()
     assert "5 ok, 1 rejected" in view and "&lt;img" in view and "<img" not in view

@@ -121,3 +121,16 @@ def test_help_loads_no_heavy_library():
     with Process(sys.executable, "-X", "importtime", "-m", "qstream", "run", "--help") as process:
         assert "--max-qpu-seconds" in process.wait(0).out
     assert "qstream.cli" in process.err and "numpy" not in process.err
+
+
+def test_a_closed_output_leaves_the_exit_code_as_it_is(tmp_path):
+    (tmp_path / "settings.json").write_text('{"format_version": 3}')
+    command = [sys.executable, "-u", "-m", "qstream", "verify", tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as verifying:
+        verifying.stdout.close()
+        assert (verifying.stderr.read(), verifying.wait()) == (b"", 1)
+
+
+def test_an_estimate_refuses_an_unknown_name_and_does_not_price_an_empty_selection(tmp_path):
+    (tmp_path / "in.jsonl").write_text(lines(random_events(2)))
+    assert "Did you mean n_sensors?" in call("estimate", tmp_path / "in.jsonl", "--select=n_sensor > 1", expect=2).err

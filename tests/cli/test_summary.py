@@ -4,9 +4,8 @@ import logging
 
 import pytest
 
-from qstream.api.text import progress_line
+from qstream.api.text import progress_line, summary_text
 from qstream.cli.console import Console
-from qstream.cli.summary import summary_text
 from qstream.snapshot import summary_of
 from tests.dashboard.snapshots import running, score, starting
 

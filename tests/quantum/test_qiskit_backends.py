@@ -1,6 +1,7 @@
 """A user's own `BackendV2`, from its `Target` alone."""
 
 import json
+import threading
 import time
 
 import numpy as np
@@ -177,3 +178,9 @@ def test_a_budget_that_would_not_hold_is_refused(tmp_path, monkeypatch):
         server.attach(monkeypatch)
         with pytest.raises(InputError, match="ibm_hanoi costs money"):
             qstream.run(EVENTS, backend=QiskitRuntimeService().backend("ibm_hanoi"), out=tmp_path / "run")
+
+
+def test_the_backend_is_never_sent_to_a_worker(scheduler, tmp_path):
+    backend = IonTrap()
+    backend.connection = threading.Lock()  # Like a vendor's session, it cannot be pickled.
+    assert replay(tmp_path, scheduler, backend=backend)["events"]["ok"] == len(EVENTS)

@@ -87,3 +87,27 @@ def test_the_how_to_goes_from_an_account_to_a_result_within_ten_minutes(tmp_path
     assert run["events"]["ok"] == 200 and run["simulated"] is False
     assert int(broken) not in qstream.open_run(tmp_path / "first").patches()["patch"].to_pylist()
     assert json.loads((tmp_path / "probe/calibration.json").read_text())["name"] == "ibm_fez"
+
+
+def test_a_stopped_probe_can_be_cancelled_and_each_resumed_job_keeps_its_own_prediction(tmp_path):
+    command = ("probe", "--backend=ibm:ibm_fez", "--max-qpu-seconds=200", "--hold=0", "--states=5", "--out", "probe")
+
+    def stop_at(number):
+        """The jobs before the one with this `number` run, and that one stays queued."""
+
+        class FromThatJobOn:
+            def __bool__(self):
+                return len(server.jobs) == number
+
+        server.hold = FromThatJobOn()
+        with start(*command, env=server.env, cwd=tmp_path) as stopped:
+            stopped.until(lambda: len(server.jobs) == number)
+            stopped.signal(signal.SIGINT)
+            stopped.wait(130)
+
+    with IbmServer(tmp_path) as server:
+        stop_at(2)
+        stop_at(3)
+        assert "Cancelled 1 job" in call("cancel", "probe", env=server.env, cwd=tmp_path).out
+    predicted = {result["kind"]: result["expected"] for result in summary(tmp_path / "probe")["results"]}
+    assert predicted["basis"] > predicted["ghz"] + 0.01

@@ -169,3 +169,18 @@ def test_the_interval_is_wilsons(right, shots):
     assert (found["low"], found["high"]) == pytest.approx(
         binomtest(right, shots).proportion_ci(method="wilson"), abs=1e-4
     )
+
+
+def test_a_resumed_run_records_its_own_jobs_and_does_not_take_unstored_ones_for_them(scheduler, tmp_path, monkeypatch):
+    def fail(*_):
+        raise qstream.QstreamError("the commit fails")
+
+    settings = {"record": True, "effort": "fast", "out": tmp_path / "run", "scheduler": scheduler}
+    with monkeypatch.context() as patched, pytest.raises(qstream.QstreamError, match="the commit fails"):
+        patched.setattr("qstream.analyse.scoring.Analysing.to_commit", fail)
+        qstream.run(EVENTS[:10], batch_states=300, **settings)
+    earlier = len(qstream.open_run(tmp_path / "run").jobs())
+    resumed = qstream.run(EVENTS[:10], **settings)
+    qstream.decode(resumed, out=tmp_path / "again", scheduler=scheduler)
+    assert rows(tmp_path / "again") == rows(tmp_path / "run")
+    assert len(qstream.open_run(resumed).jobs()) == earlier + resumed["jobs"] > resumed["jobs"]

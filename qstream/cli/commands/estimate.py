@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from qstream.api.options import EstimateOptions
+from qstream.api.text import text_table
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console
 from qstream.cli.flags import PATHS, AddCommand, Exit
-from qstream.cli.summary import table
 from qstream.settings import Settings
 from qstream.wording import hold_text
 
@@ -38,7 +38,7 @@ def estimate(arguments: Namespace, console: Console) -> Exit:
 
     given = {name: value for name in ("price_per_minute", "bills") if (value := getattr(arguments, name)) is not None}
     figures = estimate_run(*open_input(arguments.paths, settings, named=named), settings, **given)
-    print(json.dumps(figures, indent=2) if arguments.json else estimate_text(figures))
+    console.output(json.dumps(figures, indent=2) if arguments.json else estimate_text(figures))
     for message in figures["unreadable"]:
         log.error("%s", message)
     return Exit.BAD_INPUT if figures["unreadable"] else Exit.DONE
@@ -64,7 +64,7 @@ def estimate_text(figures: dict[str, Any]) -> str:
             text += f"{cost['qpu_seconds']:>9,.1f} QPU s{'$' + format(cost['price'], ',.2f'):>11}"
         text += f"{cost['cpu_seconds']:>10,.1f} CPU s to encode" + " (chosen)" * (effort == figures["effort"])
         rows.append(("" if place else "Efforts", text))
-    return table(rows + [("Warning", sentence) for sentence in figures["warnings"]])
+    return text_table(rows + [("Warning", sentence) for sentence in figures["warnings"]])
 
 
 def _price_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:

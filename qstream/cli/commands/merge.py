@@ -17,11 +17,11 @@ def register(command: AddCommand) -> None:
 
 def merge(arguments: Namespace, console: Console) -> Exit:
     from qstream.api.joining import folders_named
-    from qstream.cli.summary import summary_text
+    from qstream.api.text import summary_text
     from qstream.merging.writing import merge_runs
 
     summary = merge_runs(folders_named(arguments.runs), arguments.out) | {"out": str(arguments.out)}
     for sentence in summary["warnings"]:
         logging.getLogger("qstream").warning("%s", sentence)
-    print(json.dumps(summary) if arguments.log_format == "json" else summary_text(summary))
+    console.output(json.dumps(summary) if arguments.log_format == "json" else summary_text(summary))
     return Exit.DONE

@@ -39,5 +39,5 @@ def probe(arguments: Namespace, console: Console) -> Exit:
     own = {name: value for name in _OWN if (value := getattr(arguments, f"probed_{name}")) is not None}
     warnings.simplefilter("ignore", QstreamWarning)  # The log and the summary say the same.
     summary = qstream.probe(**own, **settings)
-    print(json.dumps(summary) if arguments.log_format == "json" else text_table(probe_rows(summary)))
+    console.output(json.dumps(summary) if arguments.log_format == "json" else text_table(probe_rows(summary)))
     return Exit.DONE

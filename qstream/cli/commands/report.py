@@ -23,5 +23,5 @@ def register(command: AddCommand) -> None:
 
 def report(arguments: Namespace, console: Console) -> Exit:
     options = {name: getattr(arguments, name) for name in ("by", "weight", "event")}
-    print(printable(qstream.report(arguments.runs, arguments.target, **options)))
+    console.output(printable(qstream.report(arguments.runs, arguments.target, **options)))
     return Exit.DONE

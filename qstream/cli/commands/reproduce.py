@@ -39,10 +39,10 @@ def reproduce(arguments: Namespace, console: Console) -> Exit:
         raise InputError(f"{folder} is in use, and nothing is overwritten: choose a new or empty --out")
     workers = settings.workers or CPU_COUNT
     results = run_experiment(settings, settings.events or 0, arguments.paper_events, workers)
-    print(comparison_text(results))
+    console.output(comparison_text(results))
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / "results.json", results)
         write_whole(folder / "report.html", render_page(results).encode())
-    print(printable(f"Angle distributions and confusion matrices: {folder / 'report.html'}"))
+    console.output(printable(f"Angle distributions and confusion matrices: {folder / 'report.html'}"))
     return Exit.DONE

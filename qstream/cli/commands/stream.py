@@ -2,8 +2,6 @@
 
 import json
 import logging
-import os
-import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -11,11 +9,11 @@ from typing import Any
 
 import qstream
 from qstream.api.options import DecodeOptions, EncodeOptions, ReplayOptions, RunOptions
+from qstream.api.text import summary_text
 from qstream.cli.config import gather_settings
 from qstream.cli.console import Console
 from qstream.cli.flags import PATHS, AddCommand, Exit
 from qstream.cli.starting import quick_start, started
-from qstream.cli.summary import summary_text
 from qstream.errors import QstreamWarning
 from qstream.settings import Settings
 from qstream.snapshot import Snapshot, summary_of
@@ -70,36 +68,29 @@ def _stream(call: str, source: Any, arguments: Namespace, console: Console, **ow
         settings = {name: value for name, value in settings.items() if name in _TAKEN[call]}
     checked = Settings.of(settings)
     checked.check_together()
-    published = settings.get("publish") == "-"
     warnings.simplefilter("ignore", QstreamWarning)  # the log and the summary say the same
 
     def show(snapshot: Snapshot) -> None:
         started()
         console.progress(snapshot)
 
+    def print_summary(summary: dict[str, Any]) -> None:
+        text = json.dumps(summary) if arguments.log_format == "json" else summary_text(summary)
+        console.output(text, to_stderr=checked.publish == "-")  # Published rows have standard output to themselves.
+
     try:
         with quick_start(checked):
             summary = getattr(qstream, call)(source, on_snapshot=show, **own, **settings)
     except KeyboardInterrupt:
         if console.last:
-            _print_summary(summary_of(console.last), arguments, published)
+            print_summary(summary_of(console.last))
         else:
             log.warning("Interrupted before anything was read")
         raise
-    _print_summary(summary, arguments, published)
+    print_summary(summary)
     for message in summary["unreadable"]:
         log.error("%s", message)
     if losses := summary["events"]["rejected"] + summary["events"]["corrupt"]:
         table = Path(summary["out"], "index" if call == "encode" else "events")
         log.warning("%d event(s) are rejected or corrupt: see the reason column in %s", losses, table)
     return Exit.BAD_INPUT if summary["unreadable"] else Exit.DONE_WITH_LOSSES if losses else Exit.DONE
-
-
-def _print_summary(summary: dict[str, Any], arguments: Namespace, published: bool) -> None:
-    """Rows that are `published` have standard output to themselves."""
-    text = json.dumps(summary) if arguments.log_format == "json" else summary_text(summary)
-    file = sys.stderr if published else sys.stdout
-    try:
-        print(text, file=file, flush=True)
-    except BrokenPipeError:  # the exit code should still tell how the run went
-        os.dup2(os.open(os.devnull, os.O_WRONLY), file.fileno())

@@ -9,14 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qstream.api.text import text_table
 from qstream.atomic import write_whole, writing_to
 from qstream.cli.config import gather_settings
-from qstream.cli.console import Console, printable
+from qstream.cli.console import Console
 from qstream.cli.flags import PATHS, SECTIONS, AddCommand, Exit
-from qstream.cli.summary import table
 from qstream.errors import InputError
 from qstream.notices import Notices
-from qstream.settings import Settings
+from qstream.settings import Settings, flag_of
 
 if TYPE_CHECKING:
     from qstream.classify.train.own import Training
@@ -54,7 +54,7 @@ def register(command: AddCommand) -> None:
     )
     section = parser.add_argument_group("simulator")
     for name, (kind, metavar, explanation) in _FOR_THE_SIMULATOR.items():
-        section.add_argument(_flag(name), type=kind, metavar=metavar, help=explanation)
+        section.add_argument(flag_of(name), type=kind, metavar=metavar, help=explanation)
 
 
 def train(arguments: Namespace, console: Console) -> Exit:
@@ -69,7 +69,7 @@ def train(arguments: Namespace, console: Console) -> Exit:
     unreadable: list[str] = []
     if arguments.paths:
         if given := [name for name in (*_FOR_THE_SIMULATOR, "noise_hz") if getattr(arguments, name) is not None]:
-            raise InputError(f"{_flag(given[0])} is for the simulator, which is not used with files: leave it out")
+            raise InputError(f"{flag_of(given[0])} is for the simulator, which is not used with files: leave it out")
         with closing(open_archive(arguments.paths, settings)[0]) as feed:
             training, unreadable = train_on(_read(feed, settings), settings.seed), feed.unreadable
     elif settings.select:
@@ -78,7 +78,7 @@ def train(arguments: Namespace, console: Console) -> Exit:
         training = train_on(_simulated(arguments, settings), settings.seed)
     with writing_to(target.parent):
         write_whole(target, training.model.to_bytes())
-    print(printable(training_text(training, target)))
+    console.output(training_text(training, target))
     for message in unreadable:
         log.error("%s", message)
     return Exit.BAD_INPUT if unreadable else Exit.DONE
@@ -93,7 +93,7 @@ def training_text(training: "Training", target: Path) -> str:
     gain, error = training.gain
     rows.append(("Difference", f"AUC {gain:+.3f} ± {error:.3f} against the shipped model, paired on the same events"))
     if gain > CLEAR_GAIN * error:
-        return table([*rows, ("Verdict", "Better than the shipped model."), ("Use it with", f"--model {target}")])
+        return text_table([*rows, ("Verdict", "Better than the shipped model."), ("Use it with", f"--model {target}")])
     if not training.changed:
         reason = f"No training improved on it, so {target} holds the shipped network."
     elif gain < -CLEAR_GAIN * error:
@@ -101,7 +101,7 @@ def training_text(training: "Training", target: Path) -> str:
     else:
         reason = f"The difference is within {CLEAR_GAIN} standard errors."
     advice = "Keep the shipped model, or train on more events."
-    return table([*rows, ("Verdict", f"No better than the shipped model. {reason}"), ("Advice", advice)])
+    return text_table([*rows, ("Verdict", f"No better than the shipped model. {reason}"), ("Advice", advice)])
 
 
 def _check_target(target: Path) -> None:
@@ -153,7 +153,3 @@ def _simulated(arguments: Namespace, settings: Settings) -> Iterator["EventBatch
         "Simulating %s events of %s on %s positions in %s", f"{count:,}", span, f"{len(geometry):,}", geometry.medium
     )
     return simulated_events(simulator, count)
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

@@ -23,5 +23,5 @@ def verify(arguments: Namespace, console: Console) -> Exit:
     from qstream.api.verifying import verify_folder
 
     found = verify_folder(arguments.folder, arguments.paths, arguments.repair, arguments.geometry)
-    print(found)
+    console.output(str(found))
     return Exit.DONE if found else Exit.FAILED
