@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 
 _DAY_S = 86_400
-_UNUSED_DAYS = 30  # a file that has not been read for so long is deleted
+_UNUSED_DAYS = 30  # a file that has not been read for this many days is deleted
 _BUILD_S = 120  # a process that builds for longer is taken to be stuck, and is no longer waited for
 _OWN_NAME = re.compile(r".*-[0-9a-f]{32}(\.lock|\.[0-9a-f]{8}\.tmp)?")
 

@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 from qstream.errors import QstreamError
 
 T = TypeVar("T")
-TICK_S = 0.04  # between looks at a condition that nothing signals
+TICK_S = 0.04  # seconds between checks of a condition that sends no signal
 
 
 class ExitRequestedError(QstreamError):
-    """Carries a `SystemExit` or the like from a user's code, which as itself would stop the event loop in mid-run."""
+    """Wraps a `SystemExit` or the like from a user's code, which would otherwise stop the event loop in mid-run."""
 
     def __init__(self, request: BaseException) -> None:
         super().__init__(f"the feed or the classifier raised {request!r}")
@@ -32,7 +32,7 @@ class Waiting:
 
     @property
     def age(self) -> float:
-        """In seconds."""
+        """How long the item has waited, in seconds."""
         return time.monotonic() - self.since
 
 
@@ -52,7 +52,7 @@ class Supervisor:
         return task
 
     def started(self, step: Callable[[Any], Coroutine[Any, Any, T]]) -> Callable[[Any], asyncio.Task[T]]:
-        """`step` as a plain function that starts it on an item, and returns the task."""
+        """Wrap `step` in a plain function that starts it on an item and returns the task."""
         return lambda item: self.spawn(step(item))
 
     def guarded(self, step: Callable[[Any], Coroutine[Any, Any, Any]]) -> Callable[[Any], asyncio.Future[None]]:
@@ -91,7 +91,7 @@ class SerialExecutor:
 
     def __init__(self, name: str) -> None:
         self._calls: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = queue.SimpleQueue()
-        self.busy_s = 0.0  # CPU time
+        self.busy_s = 0.0  # the thread's CPU time so far, in seconds
         self.busy = False
         self._thread = threading.Thread(target=self._work, name=f"qstream-{name}", daemon=True)
         self._thread.start()
@@ -124,8 +124,8 @@ class SerialExecutor:
 
 async def in_thread(function: Callable[..., T], *args: Any) -> T:
     """The result of `function(*args)`, from a thread of its own that cannot keep the process alive."""
-    lane = SerialExecutor("call")
+    executor = SerialExecutor("call")
     try:
-        return await lane(function, *args)
+        return await executor(function, *args)
     finally:
-        lane.close()
+        executor.close()

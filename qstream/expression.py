@@ -28,8 +28,8 @@ class Node:
     """A name, a constant, or an operator with its operands."""
 
     operator: str  # "name" and "constant" have a `value`
-    place: int  # of its first character
-    kind: str | None  # What it gives. It is None for a kept column whose use does not tell.
+    place: int  # the position of its first character in the expression
+    kind: str | None  # NUMBER, TEXT or CONDITION; None for a kept column whose use does not show its type
     operands: tuple["Node", ...] = ()
     value: Any = None
 

@@ -15,7 +15,7 @@ from qstream.readout.base import Integers, States
 
 @dataclass(frozen=True)
 class Position:
-    """How far a run has got."""
+    """How far a run has got: the events and frames so far, and the place in the feed."""
 
     events: int = 0
     frames: int = 0
@@ -26,10 +26,10 @@ class Position:
 class Contents:
     """A group's events and their bits. It stays on the workers."""
 
-    events: EventBatch  # Any sensors serve only to report the errors. An archive's events have none.
+    events: EventBatch  # Their sensors serve only to report rounding errors. An archive's events have no sensors.
     lengths: Integers  # the number of bits of each event
     hits: Integers  # the number of hits that each event had in the input
-    payload: NDArray[np.uint8] = field(default_factory=lambda: np.empty(0, np.uint8))  # until it is encoded
+    payload: NDArray[np.uint8] = field(default_factory=lambda: np.empty(0, np.uint8))  # the bits, 8 per byte
     starts: Integers | None = None  # each event's first bit, if the frames also hold events that are not wanted
     errors: dict[str, float] | None = None  # the worst rounding errors, if they were found when an archive was made
 
@@ -59,7 +59,7 @@ class Encoded:
 
     group: Group
     states: Held[States]
-    count: int  # of those states
+    count: int  # the number of those states
     protected: bool = False  # whether they have their parity already, as those from the journal do
 
 
@@ -69,12 +69,12 @@ class Finished:
 
     group: Group
     result: Any  # what the client needs to store it
-    heard: Sequence[Any] | None = None  # for the record, if one is kept: what its reader had in each round
+    heard: Sequence[Any] | None = None  # what its reader was given in each round, if the run keeps a record
 
 
 @dataclass(frozen=True)
 class Commit:
-    """Neighbouring groups as the store takes them."""
+    """Consecutive groups, with all that the store writes for them in one step."""
 
     groups: list[Group]
     tables: dict[str, Any]  # by name, the rows to add: an Arrow table, or a list of drafts

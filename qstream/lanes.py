@@ -148,7 +148,7 @@ class Floats(Lanes):
         return Lanes(_builder.get().fcmp_ordered(">", self.value, self._like(other))).cast(32)
 
     def where(self, mask: Lanes, otherwise: Any) -> "Floats":
-        """This in the lanes where `mask` is not zero."""
+        """This vector's values in the lanes where `mask` is not zero, and `otherwise` in the others."""
         chosen = _builder.get().icmp_signed("!=", mask.value, mask._like(0))
         return Floats(_builder.get().select(chosen, self.value, self._like(otherwise)))
 
@@ -229,13 +229,13 @@ class Memory:
 
 
 def register_bytes() -> int:
-    """The width of the processor's vectors. Code that would run out of registers can work in pieces of this size."""
+    """The bytes in a vector register. Code that would run out of registers can work in pieces of this size."""
     features = cpu_target.target_context.codegen().magic_tuple()[2]
     return 64 if "+avx512bw" in features else 32
 
 
 def variable(initial: Lanes) -> Memory:
-    """Room, set to `initial`, for a result that outlives the turns of a `loop`. LLVM keeps it in registers."""
+    """A variable that starts at `initial` and keeps its value across a `loop`. LLVM keeps it in registers."""
     builder = _builder.get()
     pointer = builder.bitcast(cgutils.alloca_once(builder, initial.type), initial.element.as_pointer())
     memory = Memory(pointer, initial.element)

@@ -15,10 +15,10 @@ _EARLIER = " earlier files are named only in the log."
 
 
 class Notices:
-    """Any thread may add to it and read it."""
+    """The warnings of one run. Any thread may add to them and read them."""
 
     def __init__(self) -> None:
-        self._sentences: dict[str, str] = {}  # replaced, never changed
+        self._sentences: dict[str, str] = {}  # It is replaced and never changed, so readers need no lock.
         self._lock = threading.Lock()
 
     def add(self, key: str, sentence: str) -> None:

@@ -62,7 +62,7 @@ def _setting(default: Any, kind: type, text: str, **facts: Any) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
-    """Made by `of`, which checks them. Each field's help text says what it means."""
+    """The settings of one call. `of` makes and checks them, and each field's help text says what it means."""
 
     out: Path | None = _setting(
         None,
@@ -105,7 +105,8 @@ class Settings:
     selection: str = _setting(
         "none",
         str,
-        "paper keeps only the small events that the paper uses: 20 photons or more, in at most 20 sensors",
+        "which events to keep; paper keeps only small ones, as the paper does: at least 20 photons in at most 20 "
+        "sensors",
         choices=("none", "paper"),
         fixed=True,
     )
@@ -119,7 +120,8 @@ class Settings:
     keep: tuple[str, ...] = _setting(
         (),
         tuple,
-        "values of each event to carry into the events table; truth stands for the energy, angles, particle and weight",
+        "copy these values of each event into the events table; truth stands for the true energy, angles, particle "
+        "and weight",
         metavar="NAME,...",
         commas=True,
         fixed="if given",
@@ -147,7 +149,7 @@ class Settings:
     padding: str | None = _setting(
         None,
         str,
-        "leave out the hits that only fill lists up with this value, such as 0, -999 or nan",
+        "the value that pads lists of hits to a fixed length, such as 0, -999 or nan; such hits are left out",
         metavar="VALUE",
         fixed="if given",
     )
@@ -207,12 +209,17 @@ class Settings:
     readout: str | None = _setting(
         None,
         str,
-        "how errors are overcome: coded adds parity states, vote repeats each state, and blind also has to find "
+        "how errors are corrected: coded adds parity states, vote repeats each state, and blind also has to find "
         "each state's basis (default: coded, or vote with --shots)",
         choices=("coded", "vote", "blind"),
     )
     hold: float = _setting(
-        0.0, float, "the wait between preparing and measuring", least=0, metavar="MICROSECONDS", fixed="if given"
+        0.0,
+        float,
+        "the wait between preparing and measuring a state",
+        least=0,
+        metavar="MICROSECONDS",
+        fixed="if given",
     )
     decoupling: str = _setting(
         "none", str, "the pulses that fill the wait of --hold", choices=("none", "xx", "xy4"), fixed="if given"
@@ -229,7 +236,7 @@ class Settings:
     shots: int | None = _setting(
         None,
         int,
-        "how often each state is measured at first (default: what the chip's calibration calls for)",
+        "how many times each state is measured in the first round (default: what the chip's calibration calls for)",
         least=1,
         most=1000,
         fixed=True,
@@ -241,7 +248,7 @@ class Settings:
         above=0,
         metavar="SECONDS",
     )
-    max_copies: int | None = _setting(None, int, "the whole run's budget in measured copies of states", least=1)
+    max_copies: int | None = _setting(None, int, "the most copies of states that the whole run may measure", least=1)
     side_by_side: int = _setting(
         1, int, "how many states share a circuit of files:DIR or of a BackendV2", least=1, most=1000, fixed="if given"
     )
@@ -251,13 +258,13 @@ class Settings:
     batch_age: float | None = _setting(
         None,
         float,
-        "how long an event may wait in all for others to share its jobs (default: 5; 20 in a replay; 300 on ibm: "
+        "the total time that an event may wait for others to fill its jobs (default: 5; 20 in a replay; 300 on ibm: "
         "and files:)",
         above=0,
         metavar="SECONDS",
     )
 
-    model: Path | None = _setting(None, Path, "a starting model, as `qstream train` makes it")
+    model: Path | None = _setting(None, Path, "the model file to start from, which `qstream train` writes")
     classifier: str | None = _setting(
         None, str, "your own model, in the place of the built-in one", metavar="MODULE:NAME"
     )
@@ -275,10 +282,12 @@ class Settings:
     scheduler: str | None = _setting(
         None, str, "use the workers of this Dask scheduler, and start no local ones", metavar="ADDRESS"
     )
-    worker_timeout: float = _setting(60.0, float, "stop after this long without any worker", above=0, metavar="SECONDS")
+    worker_timeout: float = _setting(
+        60.0, float, "stop after this long with no live worker", above=0, metavar="SECONDS"
+    )
     tls_ca_file: Path | None = _setting(None, Path, "the certificate authority of a tls:// scheduler")
     tls_cert: Path | None = _setting(None, Path, "this client's TLS certificate")
-    tls_key: Path | None = _setting(None, Path, "that certificate's key, if it is not in the same file")
+    tls_key: Path | None = _setting(None, Path, "the key of --tls-cert, if it is not in the same file")
 
     dashboard: bool = _setting(True, bool, "serve the dashboard, the health route and metrics")
     dashboard_host: str = _setting("127.0.0.1", str, "the address that the dashboard listens on", metavar="HOST")
@@ -288,7 +297,7 @@ class Settings:
 
     @classmethod
     def of(cls, values: Mapping[str, Any], place: str = "") -> "Settings":
-        """Checked settings. `place` says where the values were written, if not on the command line."""
+        """Check the `values` and make settings of them. `place` says where they were written, if not as flags."""
         known = {setting.name: setting.metadata for setting in fields(cls)}
         checked = {}
         for name, value in values.items():
@@ -352,12 +361,12 @@ class Settings:
 
     @property
     def backend_name(self) -> str:
-        """The backend as text, also if it is an object."""
+        """The backend's name, even if the backend was given as an object."""
         return backend_name(self.backend)
 
     @property
     def paid(self) -> bool:
-        """Whether the backend `is_paid`."""
+        """Whether the backend bills QPU time in a way that qstream sees."""
         return is_paid(self.backend_name)
 
     @property
@@ -399,7 +408,7 @@ class Settings:
 
 
 def backend_name(backend: Any) -> str:
-    """A `backend` that is named stays as it is. A Qiskit `BackendV2` is called qiskit:NAME."""
+    """The name of a `backend`. A Qiskit `BackendV2` is called qiskit:NAME."""
     return backend if isinstance(backend, str) else f"qiskit:{backend.name or type(backend).__name__}"
 
 

@@ -4,8 +4,8 @@ from typing import Any, Literal, NotRequired, TypedDict, cast
 
 from qstream.legacy.snapshots import missing_facts, whole_snapshot, whole_totals
 
-FORMAT_VERSION = 3  # of the run folder, which holds the last snapshot
-SHOWN_SENSORS = 500  # of one event, the brightest
+FORMAT_VERSION = 3  # the format of the run folder, which holds the last snapshot
+SHOWN_SENSORS = 500  # A snapshot lists only this many of an event's sensors, the brightest ones.
 
 
 class Stage(TypedDict):
@@ -13,7 +13,7 @@ class Stage(TypedDict):
     done: int  # events that have passed it
     backlog: int  # events waiting for it or inside it
     rate: float  # events per second, lately
-    busy_s: float  # time spent working
+    busy_s: float  # seconds spent working
 
 
 class Sample(TypedDict):
@@ -28,7 +28,7 @@ class Sample(TypedDict):
 
 
 class Score(TypedDict):
-    """Predictions that were made before their labels were learnt."""
+    """How good the predictions were. Each was made before the classifier learnt from that event's label."""
 
     events: int
     confusion: list[list[int]]  # [truth][prediction], cascade first
@@ -48,10 +48,10 @@ class Scores(TypedDict):
 class Patch(TypedDict):
     qubits: list[int]
     edges: list[list[int]]
-    expected: float  # share of right shots, from the calibration
-    measured: float | None  # the same, on states that passed their checksum, or else from how well its shots agree
+    expected: float  # the share of right shots that the calibration predicts
+    measured: float | None  # that share on states that passed their checksum, or else judged from how shots agree
     retired: bool
-    shots: NotRequired[int]  # over the whole run, of states that passed their checksum
+    shots: NotRequired[int]  # the whole run's shots of states that passed their checksum
     right: NotRequired[int]  # those of them that gave the decoded value
 
 
@@ -74,7 +74,7 @@ class ShownEvent(TypedDict):
     source: str
     event_id: int
     source_id: NotRequired[str | None]
-    sensors: int  # of which only SHOWN_SENSORS are listed
+    sensors: int  # the number of its sensors, of which at most SHOWN_SENSORS are listed
     label: str | None
     prediction: str | None
     track_score: float | None
@@ -128,12 +128,12 @@ class Progress(TypedDict):
 class Latency(TypedDict):
     median_s: float
     p99_s: float
-    counts: list[list[int]]  # pairs of a bin's number and its events, from which a resumed run goes on
+    counts: list[list[int]]  # a histogram as pairs of a bin's number and its events; a resumed run continues it
 
 
 class ModelFacts(TypedDict):
     name: str  # "built-in", a model file's name, or the user's MODULE:NAME or class
-    digest: str | None  # of the starting model; None if qstream cannot tell what a user's object holds
+    digest: str | None  # a hash of the starting model; None if qstream cannot tell what a user's object holds
 
 
 class ArchiveFacts(TypedDict):
@@ -153,7 +153,7 @@ class Snapshot(TypedDict):
     waiting_stage: str | None  # the stage that `waiting_for` speaks of, if any
     compiling: NotRequired[bool]  # whether a worker is compiling its kernels
     run_s: float  # seconds from the first event read until now; the history's times count from there too
-    stalled_s: float  # how long events have been in flight with no progress
+    stalled_s: float  # seconds for which events have been in flight with no progress
     feed: str
     backend: str
     simulated: bool | None  # None for an outside machine, whose outcomes qstream cannot vouch for

@@ -10,7 +10,7 @@ _MOST_CHARACTERS = 300
 
 
 def count(value: float) -> str:
-    """Every digit up to ten million, and from there four of them."""
+    """A count with all of its digits below ten million, and with four digits and a prefix such as M from there on."""
     for size, prefix in _PREFIXES:
         if value >= max(size, 1e7):
             return f"{value / size:.4g} {prefix}"
@@ -22,7 +22,7 @@ def counted(value: int, noun: str) -> str:
 
 
 def measure(value: float | None) -> str:
-    """Two or three significant digits, and no exponent for any value that a run is likely to show."""
+    """A measured value with two or three significant digits. The values that a run usually shows get no exponent."""
     if value is None:
         return MISSING
     if value >= 99.95:
@@ -31,7 +31,7 @@ def measure(value: float | None) -> str:
 
 
 def percent(share: float | None, digits: int = 1) -> str:
-    """Only all is 100% and only none is 0%, so that rounding hides no loss."""
+    """A `share` as a percentage. It is never rounded to 0% or 100%, so that rounding hides no loss."""
     if share is None:
         return MISSING
     if 0 < share < 1:
@@ -50,7 +50,7 @@ def duration(seconds: float | None) -> str:
 
 
 def time_unit(longest_s: float) -> tuple[str, float]:
-    """The unit of an axis that reaches this far, and its length in seconds."""
+    """The unit for a time axis that reaches `longest_s` seconds, and the seconds in that unit."""
     return ("s", 1) if longest_s < 300 else ("min", 60) if longest_s < 3 * 3600 else ("h", 3600)
 
 
@@ -61,7 +61,7 @@ def printable(text: object) -> str:
 
 
 def shortened(text: object) -> str:
-    """Printable, and without its middle if it is very long."""
+    """The `text` as one printable line, without its middle if it is very long."""
     whole, half = str(text), _MOST_CHARACTERS // 2
     return printable(whole if len(whole) <= _MOST_CHARACTERS else f"{whole[:half]}…{whole[-half:]}")
 
@@ -81,7 +81,7 @@ def machine_kind(run: Mapping[str, Any]) -> str:
 
 
 def machine_sentence(run: Mapping[str, Any]) -> str:
-    """The same as `machine_kind`, in full."""
+    """What `machine_kind` says of a `run`, as a sentence."""
     return {
         True: "Every outcome is simulated. No real chip was used.",
         False: "The outcomes were measured on a real chip.",
@@ -101,7 +101,7 @@ def hold_text(run: Mapping[str, Any]) -> str:
 
 
 def prices_text(prices: Mapping[str, Any] | None) -> str:
-    """The `prices` that a probe has found."""
+    """The `prices` that a probe has found, in words."""
     if prices is None:
         return "unknown, since this machine sends qstream no bills"
     source = "fitted to the bills" if prices["source"] == "billed" else "modelled, since nothing was billed"
@@ -135,7 +135,7 @@ def errors_text(totals: Mapping[str, Any]) -> str:
 
 
 def frozen_differs(scores: Mapping[str, Any]) -> bool:
-    """Whether these `scores`, by classifier, have a frozen model that did otherwise than the rolling one."""
+    """Whether these `scores`, by classifier, have a frozen model that scored differently from the learning one."""
     return bool(scores.get("frozen", {}).get("events")) and scores["frozen"] != scores.get("model")
 
 

@@ -44,7 +44,7 @@ class Committing:
         return commit
 
     async def deliver(self, commit: Commit) -> None:
-        """The credits come back last, so a slow output slows the feed."""
+        """Send the rows to the outputs. The credits are returned only afterwards, so a slow output slows the feed."""
         thread = self.context.threads["deliver"]
         for output in self.outputs:
             await thread(output, commit.tables["events"], commit.groups[0].number)

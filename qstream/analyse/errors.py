@@ -6,7 +6,7 @@ from qstream.events.batch import EventBatch
 
 
 def worst_errors(decoded: EventBatch, original: EventBatch) -> dict[str, float]:
-    """The largest errors of position, time and relative charge in the `decoded` events, against the `original` ones."""
+    """The largest errors of the `decoded` events against the `original` ones: in metres, ns and relative charge."""
     sent = original.take(decoded.ok)
     distance = np.sqrt((decoded.x - sent.x) ** 2 + (decoded.y - sent.y) ** 2 + (decoded.z - sent.z) ** 2)
     delay = np.abs(decoded.time - sent.time)

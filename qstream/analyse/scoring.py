@@ -24,7 +24,7 @@ class Analysing:
     """Analyses the groups of one run.
 
     Args:
-        context: The stream's.
+        context: What the stream's stages share.
         layout: The way in which bits become events.
         classifier: Scores the events.
         version: The format of the run folder.
@@ -60,7 +60,7 @@ class Analysing:
 
 
 def _joined(rows: list[pa.Table]) -> pa.Table:
-    """The kept columns of two groups may differ in their types."""
+    """The `rows` as one table. Kept columns whose types differ between groups get a common type."""
     if any(table.schema != rows[0].schema for table in rows):
         schema = lossless(common_schema([table.schema for table in rows]), rows)
         rows = [conformed(table, schema) for table in rows]

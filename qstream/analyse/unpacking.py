@@ -21,19 +21,19 @@ from qstream.readout.scheme import Scheme
 class Analysed:
     """What the client gets of a group."""
 
-    events: EventBatch  # decoded
-    lengths: Integers  # the number of payload bits of each
-    hits: Integers  # as in `Contents`
-    starts: Integers | None  # likewise
+    events: EventBatch  # as they were decoded
+    lengths: Integers  # the number of payload bits of each event
+    hits: Integers  # the number of hits that each event had in the input
+    starts: Integers | None  # each event's first bit, if the frames also hold events that are not wanted
     features: Any  # for the classifier
     state_rows: Any  # for the `states` table
-    totals: dict[str, Any]  # what it adds to the run's
+    totals: dict[str, Any]  # what the group adds to the run's totals
     last_original: EventBatch | None  # the last event that came back, as it was sent, if that is known
 
 
 @dataclass(frozen=True)
 class Unpacker:
-    """The same for a whole run, so each worker gets it once."""
+    """All that unpacking needs beside the group. It is the same for a whole run, so each worker gets it once."""
 
     scheme: Scheme
     layout: Layout
@@ -45,11 +45,11 @@ def analyse_group(unpacker: Unpacker, number: int, contents: Contents, states: S
     """Unpack what a reader has found.
 
     Args:
-        unpacker: The run's.
-        number: The group's.
+        unpacker: The run's scheme, layout and features.
+        number: The group's number, which is the place of its first event in the run.
         contents: The events' ids, labels and lengths are used to decode them, and their sensors only to find errors.
-        states: As prepared. They only go into the `states` table.
-        reader: It is done.
+        states: The states as they were prepared. They only go into the `states` table.
+        reader: The group's reader, which is done.
     """
     events, heard = decoded_events(unpacker.scheme, unpacker.layout, contents, reader), reader.histograms()
     ok = np.flatnonzero(events.ok)

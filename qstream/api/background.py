@@ -21,9 +21,9 @@ def on_own_loop(
     A `SystemExit` or `KeyboardInterrupt` from the user's own code is also raised here, once the work has ended.
 
     Args:
-        work: It ends soon after `stop` is set.
-        stop: Asks it to drain.
-        started: Whether there is anything to drain. Else the first Ctrl-C cancels.
+        work: A coroutine that ends soon after `stop` is set.
+        stop: Asks the work to finish what is in flight, and then to end.
+        started: Tells whether anything is in flight yet. If nothing is, the first Ctrl-C cancels the work.
         meanwhile: Is called five times per second, on the caller's thread.
     """
     loop = asyncio.new_event_loop()

@@ -20,7 +20,7 @@ def export(
     >>> written = qstream.export("run1", "events.db", format="graphnet-sqlite")
 
     Args:
-        run: A run folder, the summary that `run` or `replay` has returned, or what `open_run` has.
+        run: A run folder, the summary that `run` or `replay` has returned, or a `Run` from `open_run`.
         out: A file, or for "graphnet-parquet" a folder. It must be new, and appears only once it is whole.
         format: "hits" has a row for each hit, in Parquet or in CSV as the name of `out` says. The others are the
             formats of GraphNeT and Prometheus.

@@ -24,7 +24,7 @@ def merge(*runs: RunName | Iterable[RunName], out: str | os.PathLike[str]) -> di
     >>> summary = qstream.merge(shards, out="merged")
 
     Args:
-        runs: Their folders, or the summaries that `run` or `replay` has returned. A list or a glob does too.
+        runs: Their folders, or the summaries that `run` or `replay` has returned. A list or a glob also works.
         out: The folder of the new run.
 
     Returns:

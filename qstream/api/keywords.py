@@ -21,7 +21,7 @@ def takes_settings(**defaults: Any) -> Callable[[Function], Function]:
     Any other keyword is refused, with the nearest right one.
 
     Args:
-        defaults: Those that differ from the command's.
+        defaults: The default values that differ from those of the command.
     """
 
     def decorate(function: Any) -> Any:
@@ -57,7 +57,7 @@ def _parameter(setting: Field[Any], kind: Any, defaults: Mapping[str, Any]) -> i
 
 
 def _description(setting: Field[Any]) -> str:
-    """The flag's help, as Python spells it."""
+    """A setting's help text for a docstring, with keywords in the place of flags."""
     facts = setting.metadata
     text = re.sub(r"--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", facts["help"])
     text = re.sub(r"as in (\w+)=(\w+); repeatable", r'as in {"\1": "\2"}', text).replace("repeatable", "or a list")

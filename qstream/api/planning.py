@@ -1,4 +1,4 @@
-"""Before a run: events to try it on, and what it would cost."""
+"""The calls that come before a run: simulating events to try it on, and estimating its cost."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,7 +36,7 @@ def estimate(
 
     Args:
         paths: Files, folders or globs; an archive; or a table, an `EventBatch` or a finite iterable, as for `run`.
-        price_per_minute: Of QPU time, in dollars.
+        price_per_minute: The price of a minute of QPU time, in dollars.
         bills: The folder of an earlier run on hardware, whose bills then take the place of the modelled prices.
 
     Returns:
@@ -64,18 +64,18 @@ def simulate(
     overwrite: bool = False,
     **settings: Unpack[SimulateOptions],
 ) -> Any:
-    """Simulated neutrino events, a hit for each photon: the same ones that the feed "sim" gives.
+    """Simulated neutrino events, with one hit per photon. They are the events that the feed "sim" gives.
 
     >>> qstream.simulate(100, selection="paper", out="events.parquet")
     100
 
     Args:
-        events: How many.
+        events: The number of events.
         out: A .parquet, .csv or .jsonl file, a folder, "-" or "kafka://host:port/topic" to write them to.
-        library: Without `out`: return this library's table.
+        library: The library whose kind of table is returned. It cannot be combined with `out`.
         layout: "prometheus" has a row for each event, with its truth. "flat" has a row for each hit (default: flat
             for pandas, else prometheus).
-        message_format: Of Kafka messages.
+        message_format: The format of the messages, if `out` is a Kafka topic.
         overwrite: Whether `out` may replace a file.
 
     Returns:

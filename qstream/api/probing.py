@@ -1,4 +1,4 @@
-"""The first job on a machine."""
+"""`probe`, which measures known states to find a machine's errors and prices."""
 
 import threading
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ def probe(
         decoupling: The pulses that fill each wait: any of "none", "xx" and "xy4".
         qubits: The sizes of the states: even numbers from 4 to 16.
         states: How many states each patch gets for each kind of state, size, hold and decoupling.
-        shots: Of each state (default: 10).
+        shots: The number of shots per state (default: 10).
         stop: Setting it ends the probe, and the call returns with the state "interrupted".
 
     Returns:

@@ -15,10 +15,10 @@ _COMPILING = "Compiling for this machine: up to a minute, which later runs are s
 
 
 class Progress:
-    """A context. Any thread sets `snapshot` and `summary`, and the caller's thread shows them with `refresh`.
+    """A context manager. Any thread sets `snapshot` and `summary`, and `refresh` shows them on the caller's thread.
 
     Args:
-        wanted: Whether to show anything. None means: in a notebook.
+        wanted: Whether to show anything. With None, progress is shown only in a notebook.
     """
 
     def __init__(self, wanted: bool | None) -> None:

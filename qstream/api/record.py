@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class RecordMethods(ABC):
-    """They raise `InputError` for a run that keeps no record. docs/reference/record.md explains the columns."""
+    """Each method raises `InputError` if the run keeps no record. docs/reference/record.md explains the columns."""
 
     def shots(
         self,
@@ -46,7 +46,7 @@ class RecordMethods(ABC):
         return self._record().jobs()
 
     def calibration(self, job: int | str) -> "Calibration":
-        """What a job ran on. Its `save(path)` writes a file for `--backend sim:PATH`, and `to_json()` gives a dict.
+        """A job's calibration. Its `save(path)` writes a file for `--backend sim:PATH`, and `to_json()` gives a dict.
 
         Args:
             job: The job's number, tag or id.

@@ -1,4 +1,4 @@
-"""A finished or a running run as a page."""
+"""The HTML report of a run, which may still be going on."""
 
 import os
 from collections.abc import Iterable

@@ -48,7 +48,7 @@ def open_run(path: RunName | Iterable[RunName], *more: RunName) -> "Run":
         more: Further folders. The shards of one input are read in its order, and other runs in the order given.
 
     Returns:
-        The run. Each question reads the folders anew, and checks each file that it reads against its checksum.
+        The run. Each query reads the folders anew, and checks each file that it reads against its checksum.
     """
     return Run([path, *more])
 
@@ -59,7 +59,7 @@ class Run(RecordMethods):
     Attributes:
         path: The folder, or the first of them.
         paths: All of the folders, in the order of their rows.
-        settings: Those that decided the results. Of several runs, only those that they share.
+        settings: The settings that decided the results. For several runs, it has only those that they share.
     """
 
     def __init__(self, path: RunName | Iterable[Any]) -> None:
@@ -79,9 +79,10 @@ class Run(RecordMethods):
 
     @property
     def summary(self) -> dict[str, Any]:
-        """summary.json with today's keys, two seconds old at most. Until a run has one: {"state": "starting"}.
+        """The content of summary.json, at most two seconds old. Until a run has one, it is {"state": "starting"}.
 
-        The counts of several runs are added up. Their AUC is known only while none of them is running.
+        Earlier formats get today's keys. The counts of several runs are added up, and their AUC is known only while
+        none of them is running.
         """
         if len(self._folders) > 1:
             from qstream.merging.accounts import joined_summary
@@ -107,7 +108,7 @@ class Run(RecordMethods):
         """The stored events, a row each, in the order in which they were read.
 
         Args:
-            columns: Only these are given (default: all). The further column "folder" tells which run a row is from.
+            columns: The columns to return (default: all). The extra column "folder" tells which run a row is from.
             filters: Which rows to keep: values by column, as in `{"status": ["rejected", "corrupt"]}`; conditions, as
                 in `[("track_score", ">", 0.9)]`; or a `pyarrow.compute.Expression`. Other rows are never held.
             limit: Stop after this many rows.
@@ -214,7 +215,7 @@ class _Query:
             return fragment.scanner(self.schema, columns=columns, filter=self.condition).to_table()
 
     def partition(self, part: tuple[StoredTable, int], columns: list[str] | None = None) -> Any:
-        """Dask passes the `columns` that a computation needs."""
+        """One `part` as a pandas DataFrame. Dask passes the `columns` that its computation needs."""
         table, number = part
         chosen = self.columns if columns is None else columns
         return _with_arrow_lists(self.answer(table, number, table.content(number)[0], chosen))
@@ -266,6 +267,6 @@ def _dask_frame(tables: list[StoredTable], query: _Query) -> Any:
 
 
 def _with_arrow_lists(table: pa.Table) -> Any:
-    """Dask would turn a column of Python objects into text."""
+    """The `table` for pandas. Its lists stay Arrow lists, since Dask would turn Python objects into text."""
     arrow_type = optional("pandas").ArrowDtype
     return table.to_pandas(types_mapper=lambda kind: arrow_type(kind) if pa.types.is_list(kind) else None)

@@ -1,4 +1,4 @@
-"""The whole pipeline as two calls, for scripts and notebooks."""
+"""The calls that run a stream, for scripts and notebooks: `run`, `replay`, `encode` and `decode`."""
 
 import logging
 import threading
@@ -97,7 +97,7 @@ def replay(
     progress: bool | None = None,
     **settings: Unpack[ReplayOptions],
 ) -> Summary:
-    """As `run`, on files of events, or on the states of an archive that `encode` has written.
+    """Do what `run` does with files of events, or with the states of an archive that `encode` has written.
 
     >>> qstream.replay("events.parquet", keep="truth", record=True, out="run1")["events"]["ok"]
     100

@@ -16,7 +16,7 @@ def check_library(library: str, known: tuple[str, ...]) -> None:
 
 
 def converted(table: pa.Table, library: str) -> Any:
-    """`table` for "arrow", "pandas" or "awkward"."""
+    """The `table` converted for this `library`: "arrow", "pandas" or "awkward"."""
     if library == "pandas":
         optional("pandas")
         return table.to_pandas()

@@ -21,8 +21,8 @@ def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
     """Where a run stands, and what it waits for.
 
     Args:
-        snapshot: The run's latest.
-        width: The most characters. The least needed parts are dropped first.
+        snapshot: The run's latest snapshot.
+        width: The most characters in the line. The least important parts are dropped first.
 
     Returns:
         One printable line.
@@ -32,7 +32,7 @@ def progress_line(snapshot: Snapshot, width: int | None = None) -> str:
     # Events are stored in bursts, so the time that is left comes from the whole run's mean rate.
     left = expected and done and timedelta(seconds=round(min(max(0, expected - done) * snapshot["run_s"] / done, 1e9)))
     about = "~" if snapshot.get("expected_is_estimate") else ""
-    parts = [  # Each has a rank. While nothing is stored, only the frames and the copies move.
+    parts = [  # The highest ranks are dropped first. Until events are stored, only the frames and copies change.
         (0, f"{done:,}" + (f"/{about}{expected:,}" if expected else "") + " events"),
         (2 if rate >= 0.5 else 7, f"{rate:,.0f}/s"),
         (3, left and f"ETA {left}"),
@@ -79,7 +79,7 @@ def text_table(rows: Rows) -> str:
 
 
 def html_table(rows: Rows) -> str:
-    """The same for a notebook. Its maths renderer is kept away from users' dollar signs."""
+    """The `rows` as an HTML table. Its classes keep a notebook from reading users' dollar signs as maths."""
     left = 'style="text-align: left; vertical-align: top"'
     cells = (f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(wording.printable(text))}" for name, text in rows)
     return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(f"{cell}</td></tr>" for cell in cells)}</table>'

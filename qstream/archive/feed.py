@@ -25,7 +25,7 @@ class ArchiveFeed(StoredFeed):
 
     Args:
         stored: The archive.
-        settings: The call's.
+        settings: The settings of the call that replays it.
         given: The names of those settings that the user has given.
         notices: The run's warnings.
     """
@@ -47,7 +47,7 @@ class ArchiveFeed(StoredFeed):
         return {"feed": "archive", "id": self.stored.id, "events": self._index.rows}
 
     def groups(self, skipped: int = 0) -> Iterator[StoredGroup]:
-        """The archive's own groups are never cut further, so that no frame is measured twice."""
+        """The wanted events after the first `skipped`. No group is cut further, so no frame is measured twice."""
         frames = Forward(self._frames)
         for rows in self._index_rows(skipped):
             for events in runs_of_events(rows, singly=bool(self.settings.event)):
@@ -56,7 +56,7 @@ class ArchiveFeed(StoredFeed):
                 yield StoredGroup(contents_of(events, (start, stop), self.errors), states, first_frame, stop - start)
 
     def facts(self) -> ArchiveFacts:
-        """What the pages say of it."""
+        """The archive's name and counts, for the summary and the pages."""
         frames, states = self.summary["frames"], self.summary["states"]
         return {"name": self.name, "events": self._index.rows, "frames": frames, "states": states}
 
@@ -90,7 +90,7 @@ class ArchiveFeed(StoredFeed):
         )
 
     def _places(self, settings: Settings) -> list[range]:
-        """Of the wanted events in the index, in order."""
+        """The rows of the index that hold the wanted events, in order."""
         (shard, shards), most = settings.shard_of, settings.events
         if not settings.event:
             return [range(self._index.rows * (shard - 1) // shards, self._index.rows * shard // shards)[:most]]

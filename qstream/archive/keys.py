@@ -20,7 +20,7 @@ from qstream.events.rows import number_array, numbers_of
 from qstream.storage.stored_table import StoredTable
 
 _PAIR = np.dtype([("hash", np.uint64), ("place", np.int64)])
-_SORTED_AT_ONCE = 1_000_000  # keys
+_SORTED_AT_ONCE = 1_000_000  # the events whose keys are sorted in memory together
 _ROWS_PER_COMMIT = 100_000
 _SHOWN_MATCHES = 5
 

@@ -45,11 +45,11 @@ class StoredFeed(Feed):
 
     Attributes:
         written: The settings that went into the states.
-        decided: What the folder decides of the run's description.
-        errors: The worst rounding errors, as they were found when the events were at hand.
+        decided: The entries of the new run's description that come from the folder.
+        errors: The worst rounding errors, which were found when the original events were encoded.
     """
 
-    settings: Settings  # the call's, with those that the folder has decided
+    settings: Settings  # the call's settings, with those that the folder has decided
     scheme: Scheme
 
     def __init__(self, stored: StoredFolder, notices: Notices | None) -> None:
@@ -113,7 +113,7 @@ class StoredSource:
 
 
 class Forward:
-    """Gives slices of a `table` with these `columns`, and keeps the part that the last one ended in."""
+    """Reads consecutive slices of these `columns` of a `table`. It keeps the latest part, so each is read once."""
 
     def __init__(self, table: StoredTable, columns: Sequence[str] | None = None) -> None:
         self._table, self._columns, self._first = table, columns, 0

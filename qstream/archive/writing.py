@@ -58,7 +58,7 @@ class Archiving:
 def _drafts(
     scheme: Scheme, layout: Layout, number: int, first_frame: int, contents: Contents, states: States
 ) -> tuple[Draft, Draft, dict[str, Any]]:
-    """The input may be gone when the archive is read, so the states are checked and the errors are found here."""
+    """A group's rows and totals. Its states are checked and its errors found now, while the input is at hand."""
     bits = int(contents.lengths.sum())
     reader = scheme.reader(VoteReadout(1), states, bits, first_frame)
     reader.check(states.context, states.value, np.ones(len(states.counts), bool))

@@ -32,7 +32,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the config file {path}: {error.strerror}. Check --config") from error
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f'{path} is not valid TOML: {error}. Write one setting a line, as in effort = "best" or rate = 2.5, '
+            f'{path} is not valid TOML: {error}. Write one setting per line, as in effort = "best" or rate = 2.5, '
             "with straight quotes and a decimal point, and start a title or comment with #"
         ) from error
     values: dict[str, Any] = {}

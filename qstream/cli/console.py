@@ -13,7 +13,7 @@ from qstream import wording
 from qstream.api.text import progress_line
 from qstream.snapshot import Snapshot
 
-_PROGRESS_EVERY_S = 5.0  # where lines pile up, as in a log file
+_PROGRESS_EVERY_S = 5.0  # seconds between progress lines where they cannot be redrawn, as in a log file
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -69,7 +69,7 @@ class Console(logging.Handler):
 
 
 def _columns() -> int:
-    """Of standard error's terminal: standard output may be a pipe."""
+    """The width of the terminal in characters. Standard error is asked, since standard output may be a pipe."""
     try:
         return os.get_terminal_size(sys.stderr.fileno()).columns or 80
     except OSError:

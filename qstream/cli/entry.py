@@ -15,7 +15,7 @@ from qstream.cli.starting import take_over_process
 from qstream.errors import InputError, QstreamError
 
 log = logging.getLogger("qstream")
-_ECHO_S = 0.2  # `timeout` and service managers deliver one request to stop as two signals
+_ECHO_S = 0.2  # Signals this close count as one, since `timeout` and service managers send two at once.
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-"""What the command can do for a quick start, and the Python API cannot, because the process is its own."""
+"""Ways to start quickly that change the whole process, and so are for the command and not for the Python API."""
 
 import gc
 import os
@@ -48,7 +48,7 @@ def quick_start(settings: Settings) -> Iterator[None]:
 
 
 def started() -> None:
-    """Collect garbage again, but not among the objects that exist by now."""
+    """Turn garbage collection on again, but leave out the objects that exist by now."""
     if not gc.isenabled():
         gc.freeze()
         gc.enable()

@@ -1,1 +1,1 @@
-"""How items flow through the graph: its two own streamz nodes, and the credits that give backpressure."""
+"""How items flow through the graph: qstream's own streamz nodes, and the credits that give backpressure."""

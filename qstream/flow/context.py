@@ -18,7 +18,7 @@ class _Threads(dict[str, SerialExecutor]):
 
 @dataclass
 class StreamContext:
-    """Made on the event loop. Closing it ends the stream's tasks and threads."""
+    """The shared parts of one stream. Make it on the event loop. Closing it ends the stream's tasks and threads."""
 
     settings: Settings
     scheme: Scheme

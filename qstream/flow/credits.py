@@ -1,4 +1,7 @@
-"""The one window of credits: it is the backpressure, the memory bound and the drain."""
+"""Credits limit the bits that are in the stream. They hold the feed back, bound the memory, and tell when all is done.
+
+A group takes credits for its size when it enters, and returns them once its rows are stored and delivered.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -25,12 +28,12 @@ class Credits:
     """Knows the stage of every group that was admitted and is not yet delivered. Used on the event loop only.
 
     Args:
-        threads: The workers' threads. The limits follow them as workers come and go.
-        stored_events: By earlier attempts.
+        threads: Gives the number of the workers' threads. The limits follow it as workers come and go.
+        stored_events: The number of events that earlier attempts have stored.
 
     Attributes:
-        group_bits: The payload of a full group. The source of the groups sets it.
-        job_bits: Gives the payload that may wait for jobs or ride in them. A stream that measures sets it.
+        group_bits: The payload bits in a full group. The source of the groups sets it.
+        job_bits: Gives the payload bits that may wait for jobs or be in them. A stream that measures sets it.
     """
 
     def __init__(self, threads: Callable[[], int], stored_events: int) -> None:
@@ -76,7 +79,7 @@ class Credits:
         self.advance(group)
 
     def advance(self, group: Group) -> None:
-        """The group has passed its stage."""
+        """Note that the `group` has passed its stage. After the last stage, its credits are returned."""
         stage = self.stage_of[group.number]
         self.done[stage] += group.events
         if stage == STAGES[-1]:

@@ -1,4 +1,4 @@
-"""The released name of `qstream.cluster.options`."""
+"""Keeps the import path under which `quiet_dask` was released. It now lives in `qstream.cluster.options`."""
 
 from qstream.cluster.options import quiet_dask
 

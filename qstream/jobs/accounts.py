@@ -33,7 +33,7 @@ class Accounts:
         self.unsettled: dict[str, JobRecord] = {}  # by tag: still open, or not yet billed
         self.sent = 0  # jobs that reached the service
         self.billed_s = 0.0
-        self.free_jobs = 0  # that ran and were billed nothing, which tells no price
+        self.free_jobs = 0  # jobs that ran and were billed nothing, and so show no price
         self._modelled = modelled
         self._bills: deque[Bill] = deque(bills, maxlen=REMEMBERED_BILLS)
         self._prices: Prices | None = None
@@ -43,7 +43,7 @@ class Accounts:
 
     @property
     def set_aside_s(self) -> float:
-        """Until the service names a job's usage, all that the job may have used counts against the budget."""
+        """The QPU seconds reserved for jobs without a bill. They count against the budget until the bills come."""
         return sum(record.reserved_seconds for record in self.unsettled.values())
 
     @property
@@ -67,7 +67,7 @@ class Accounts:
             self._prices = None
 
     def reopen(self, record: JobRecord) -> None:
-        """Take a billed job for running again, because its outcomes have yet to be collected."""
+        """Treat a billed job as still running, because its outcomes have yet to be collected."""
         self.billed_s -= record.qpu_seconds or 0.0
         self.unsettled[record.tag] = replace(record, state="running", qpu_seconds=None)
 

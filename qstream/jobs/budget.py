@@ -1,7 +1,7 @@
 """How large a paid job may be, and how long the service may let it run. Times are in QPU seconds.
 
 A job that the service stops is billed and gives nothing. So a job gets far more room than it should need, and only
-when the budget cannot give that does it shrink, until the budget covers its ceiling.
+when the budget cannot give that does it shrink, until the budget covers its ceiling, the cost it will hardly exceed.
 """
 
 import math
@@ -22,19 +22,19 @@ class Budget:
 
     left_s: float  # neither billed nor set aside
     prices: Prices
-    shots: int  # of each entry
+    shots: int  # per entry
     entries_per_row: int
 
     def ceiling(self, entries: int) -> float:
-        """What a job with so many entries will hardly exceed."""
+        """The QPU seconds that a job with this many `entries` will hardly exceed."""
         return self.prices.ceiling(math.ceil(entries / self.entries_per_row), self.shots)
 
     def ample(self, entries: int) -> bool:
-        """Whether the job can have its room, so that it need not wait for what others have set aside."""
+        """Whether the budget gives a job with this many `entries` ample room, without waiting for other jobs' bills."""
         return self._room(self.ceiling(entries)) <= self.left_s
 
     def limit(self, rows: int, share: float) -> int:
-        """Where the service is to stop a job with so many rows. Beyond its room it gets up to a `share` of the rest."""
+        """The seconds after which the service stops a job: its room, or up to a `share` of the budget that is left."""
         ceiling = self.prices.ceiling(rows, self.shots)
         lavish = min(share * self.left_s, 10 * ceiling + 60) if self.prices.known else 0
         return math.floor(min(max(self._room(ceiling), lavish), self.left_s))
@@ -46,13 +46,13 @@ class Budget:
         that the budget is not expected to finish.
 
         Args:
-            requests: All that wait, by group.
-            job_entries: In a full job.
+            requests: All the waiting requests, sorted by group.
+            job_entries: The number of entries in a full job.
         """
         ends, count = list(accumulate(map(len, requests))), len(requests)
         if self.prices.known and self._expected(ends[-1], job_entries) > self.left_s:
-            means = self.left_s - self.ceiling(1)
-            count = bisect_right(ends, means, key=lambda entries: self._expected(entries, job_entries))
+            usable_s = self.left_s - self.ceiling(1)
+            count = bisect_right(ends, usable_s, key=lambda entries: self._expected(entries, job_entries))
             whole_groups = [request.group for request in requests].index(requests[count].group)
             retries = len(list(takewhile(lambda request: request.round, requests)))  # what that room was left for
             count = max(whole_groups, retries)

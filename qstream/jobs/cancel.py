@@ -49,7 +49,7 @@ def cancel_jobs(path: Path) -> list[str]:
 
 
 def _cancel(backend: Hardware, record: JobRecord, job: Job | None) -> tuple[JobRecord, Usage | None]:
-    """`job` is None for one whose groups were stored without it."""
+    """Cancel one job, and return its new record and its bill. `job` is None if its groups were stored without it."""
     job_id = record.job_id or backend.find(record.tag)
     if job_id is None:
         return replace(record, state="unsent"), Usage(0.0)

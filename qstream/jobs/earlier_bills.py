@@ -28,13 +28,13 @@ def read_bills(run: Path, backend: Backend) -> list[Bill]:
 
     Args:
         run: Its folder, or the `jobs.json` in that.
-        backend: The one to be priced. A job whose size was not recorded is taken to have run on it.
+        backend: The backend to be priced. A job whose size was not recorded is taken to have run on it.
 
     Returns:
-        At least one, oldest first.
+        At least one bill, oldest first.
 
     Raises:
-        InputError: The folder holds none.
+        InputError: The folder holds no bill.
     """
     path = run if run.is_file() else run / "jobs.json"
     advice = "Name the --out folder of a run on ibm:"

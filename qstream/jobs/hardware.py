@@ -26,7 +26,7 @@ from qstream.quantum.layout import count_rows
 from qstream.storage.job_log import JobLog, JobRecord
 
 FIRST_POLL_S = 0.2
-BILL_WAIT_S = 30.0  # after a job's end; then the run goes on without its bill
+BILL_WAIT_S = 30.0  # seconds to wait for a bill after its job has ended; then the run goes on without it
 _BILLS_PER_POLL = 8
 _PIECES_PER_JOB, _PIECES_PER_TRIAL = 256, 4  # a job can shrink to one piece
 _PIECES_PER_UNBILLED_JOB = 32
@@ -36,7 +36,7 @@ class HardwareRunner(Runner):
     """Runs jobs on IBM's chips, on a user's Qiskit backend or through a folder. Only IBM's have bills.
 
     Args:
-        context: The stream's. Its settings have the budget.
+        context: What the stream's stages share. Its settings have the budget.
         backend: The machine.
         journal: Holds the jobs of all attempts at the run.
     """
@@ -147,7 +147,10 @@ class HardwareRunner(Runner):
         return min(self._awaited.values(), default=float("inf")) < time.monotonic()
 
     def _limit(self, job: Job, own_s: float = 0.0) -> int:
-        """`own_s` is what the job has already set aside. While bills are overdue, room is not given back."""
+        """The QPU seconds that a `job` may take. `own_s` is what it has already set aside.
+
+        While bills are overdue, what is set aside does not come back, so the job gets no more than its room.
+        """
         if (budget := self.budget(job.shots)) is None:
             return 0
         share = 0.0 if self._bills_overdue() else 1 / self.slots()
@@ -185,7 +188,7 @@ class HardwareRunner(Runner):
         return await self._collect(job)
 
     async def _submit(self, job: Job) -> JobRefusedError | None:
-        """Returns the refusal, if the job was not taken."""
+        """Send the `job`. Returns the refusal if the machine did not take it."""
         limit_s = int(self._accounts.unsettled[job.tag].reserved_seconds)
         try:
             async with self._submitting:

@@ -10,8 +10,8 @@ from qstream.jobs.batch_age import JOB_SHARE, RETRY_SHARE
 from qstream.jobs.budget import Budget
 from qstream.jobs.requests import Request
 
-TRIAL_STRETCH = 2  # A trial job grows by so much rather than leave a remainder for another.
-_ROOM_FOR_RETRIES = 1.1  # Under --max-copies, further groups begin only if so many times their first round is left.
+TRIAL_STRETCH = 2  # A trial job may grow by this factor rather than leave a remainder for another.
+_ROOM_FOR_RETRIES = 1.1  # Under --max-copies, a group begins only if this many times its first round is left.
 
 
 @dataclass(frozen=True)
@@ -19,25 +19,25 @@ class Situation:
     """All that the choice depends on, beside the requests themselves."""
 
     now: float  # on the clock of `Waiting.since`
-    shots: int  # of each entry
-    job_entries: int  # in a full job
+    shots: int  # per entry
+    job_entries: int  # the entries in a full job
     age_s: float  # the batch age; see batch_age.py
     patient: bool = False  # A full job is on its way, or nobody waits for single events, so the whole age may pass.
     more_can_come: bool = True  # whether waiting could still fill the job
     all_groups_wait: bool = False  # whether every group that is being measured has a request among the waiting ones
     jobs_open: bool = False  # whether any job is in flight, or its bill is awaited
-    trial_entries: int | None = None  # in the next job, while small jobs find out what the service charges
+    trial_entries: int | None = None  # the entries in the next job, while small jobs find out the prices
     budget: Budget | None = None  # None where jobs are free
-    copies_left: int | None = None  # under --max-copies
+    copies_left: int | None = None  # the copies that --max-copies still allows
 
 
 @dataclass(frozen=True)
 class Decision:
-    """With no requests and no shortfall, it means: wait."""
+    """The requests for the next job, or what the budget lacks. An empty decision means that the queue should wait."""
 
     taken: list[Waiting] = field(default_factory=list)
-    needed_seconds: float | None = None  # The budget cannot finish the next group, which may take so many.
-    needed_copies: int | None = None  # likewise
+    needed_seconds: float | None = None  # the QPU seconds that the next group may take, if the budget cannot cover them
+    needed_copies: int | None = None  # the copies that the next group takes, if --max-copies cannot cover them
 
 
 def next_job(waiting: Sequence[Waiting], situation: Situation) -> Decision:
@@ -48,7 +48,7 @@ def next_job(waiting: Sequence[Waiting], situation: Situation) -> Decision:
 
     Args:
         waiting: The requests, each with the time since which it waits.
-        situation: Of the queue, the stream and the accounts.
+        situation: The state of the queue, the stream and the accounts.
     """
     shots, most, trial = situation.shots, situation.job_entries, situation.trial_entries
     entries = sum(each.item.entries_at(shots) for each in waiting)
@@ -87,5 +87,5 @@ def _overdue(waiting: Waiting, situation: Situation) -> bool:
 
 
 def _whole_groups(requests: list[Request], count: int) -> int:
-    """The most of the first `count` requests that leave no group half measured."""
+    """How many of the first `count` requests can be taken without leaving a group half measured."""
     return count if count == len(requests) else [request.group for request in requests].index(requests[count].group)

@@ -17,7 +17,7 @@ from qstream.jobs.runners import JobFailedError, Returned, Runner
 from qstream.readout.base import Readout
 
 MAX_FAILURES_IN_A_ROW = 3
-_FEWEST_PIECES = 8  # in a full job, so that whole pieces nearly fill it
+_FEWEST_PIECES = 8  # A full job has at least this many pieces, so that whole pieces nearly fill it.
 Flight = tuple[list[Request], Awaitable[Returned]]  # a job on its way
 
 
@@ -25,10 +25,10 @@ Flight = tuple[list[Request], Awaitable[Returned]]  # a job on its way
 class Batching:
     """The user's wishes for jobs."""
 
-    entries: int | None  # in a full job; None for as many as the backend takes
+    entries: int | None  # the entries in a full job; None for as many as the backend takes
     age_s: float  # see batch_age.py
     unhurried: bool  # Nobody waits for single events, as in a replay, so a job may take the whole age to fill.
-    max_copies: int | None = None  # in the whole run
+    max_copies: int | None = None  # the most copies of states in the whole run
 
 
 class JobQueue:
@@ -45,18 +45,18 @@ class JobQueue:
         self.runner, self._readout, self._backlog, self._batching = runner, readout, backlog, batching
         self.measured_copies = 0  # in this attempt
         self.in_flight = 0
-        self.tick_s = tick_for(batching.age_s)  # between calls of `due`
+        self.tick_s = tick_for(batching.age_s)  # seconds between calls of `due`
         self._halted_by: QstreamError | None = None
         self._queued: set[Request] = set()
         self._earlier: dict[int, list[Request]] = defaultdict(list)
         self._failures: dict[Request, int] = defaultdict(int)
         self._submitting = True
         self._gate = asyncio.Lock()
-        self._at_gate = 0  # groups
-        self._let_in = 0.0  # entries, for the present trial job
+        self._at_gate = 0  # the groups that wait for their parity
+        self._let_in = 0.0  # the entries that have passed the gate for the present trial job
         self._holding = False  # whether a group waits for the trial job
         self._followed: object = None  # what the readout was last told of
-        self._shots = readout.shots  # of the job that is being cut
+        self._shots = readout.shots  # per entry, in the job that is being put together
         self._follow_prices()
 
     @property
@@ -74,7 +74,7 @@ class JobQueue:
     async def may_add_parity(self, entries: float) -> None:
         """Wait until a group of about so many `entries` may get its parity.
 
-        Beyond what fills a trial job, groups wait until that has shown the real prices and error rates.
+        Once a trial job is full, further groups wait until it has shown the real prices and error rates.
         """
         self._at_gate += 1
         async with self._gate:
@@ -164,7 +164,7 @@ class JobQueue:
         self._submitting, self._halted_by = False, self._halted_by or why
 
     def halted(self) -> QstreamError | None:
-        """Why the run cannot go on, once all that was paid for has been heard."""
+        """Why the run cannot go on. It is None until the outcomes of all paid jobs have been decoded."""
         return self._halted_by if not self.in_flight and self.all_groups_wait() else None
 
     def all_groups_wait(self) -> bool:

@@ -50,7 +50,7 @@ class Request:
     entries: Held[Entries]
     start: int
     stop: int
-    spare: int = 0  # so many of the last entries are parity that a job with `spare_at` shots or more leaves out
+    spare: int = 0  # This many of the last entries are parity that a job with `spare_at` shots or more leaves out.
     spare_at: int = 0
     # The answers of a whole job, this request's part of them and the job's number in the record; None if left out.
     answer: asyncio.Future[tuple[Held[Answer], slice, int] | None] = field(default_factory=asyncio.Future)
@@ -59,7 +59,7 @@ class Request:
         return self.stop - self.start
 
     def pieces(self, size: int) -> list["Request"]:
-        """Requests of at most `size` entries, which are answered apart. Each is either all spare or not at all."""
+        """Requests of at most `size` entries, which are answered separately. None mixes spare and other entries."""
         needed = self.stop - self.spare
         starts = [*range(self.start, needed, size), *range(needed, self.stop, size), self.stop]
         return [

@@ -68,7 +68,7 @@ class Runner(ABC):
 
     Attributes:
         jobs: How many have run, those of earlier attempts included.
-        qpu_seconds: Their time: billed on hardware, and modelled on a simulator.
+        qpu_seconds: Their QPU time in seconds: billed on hardware, and modelled on a simulator.
         copies: The copies of states that they have measured, or are measuring.
         recorder: If one is set, each job is recorded before its outcomes are used.
     """
@@ -124,7 +124,7 @@ class Runner(ABC):
         return iter(())
 
     def delay(self) -> float:
-        """Seconds until another job may start."""
+        """The seconds until another job may start."""
         return 0.0
 
     def open_jobs(self) -> int:
@@ -132,7 +132,7 @@ class Runner(ABC):
         return 0
 
     def waiting_for(self) -> str:
-        """What holds the measuring up, for people."""
+        """What the measuring waits for, in words for the progress line."""
         return "the simulated jobs"
 
     async def settle(self) -> None:  # noqa: B027

@@ -13,10 +13,10 @@ from qstream.quantum.backend import Tariff
 DOLLARS_PER_MINUTE = 96.0
 REMEMBERED_BILLS = 32
 HIGHEST_REPORTED_JOB_S = 4.9
-EXPENSIVE_ROW_S = 0.005  # a guess, for as long as nothing is billed: IBM does not publish what a row costs
-_SLOW_SHOTS = 5  # likewise, in modelled shots
-_FIRST_ROWS, _FIRST_SHOT_SECONDS = 500, 1.0  # the most in the first job: enough for expensive rows to show
-_SECOND_TRIAL = 4  # times the first job
+EXPENSIVE_ROW_S = 0.005  # a high guess at the seconds per row until a bill comes; IBM does not publish them
+_SLOW_SHOTS = 5  # a high guess at a shot's time until a bill comes, as a multiple of the modelled time
+_FIRST_ROWS, _FIRST_SHOT_SECONDS = 500, 1.0  # the first job's limits, enough for expensive rows to show
+_SECOND_TRIAL = 4  # the rows of the second trial job, as a multiple of the first's
 
 # For the seconds per job, the seconds per row, and a shot's time over the modelled one: the usual value, its spread if
 # the service is as documented and if it is not, and the odds that it is not.
@@ -30,8 +30,8 @@ class Bill:
     """What one job was charged."""
 
     rows: int
-    shots: int  # of each row
-    shot_s: float  # as modelled for it, so that the bill still holds at another --rep-delay
+    shots: int  # per row
+    shot_s: float  # the modelled seconds per shot, so that the bill still holds at another --rep-delay
     seconds: float
     overran: bool = False  # it was stopped at `seconds`, so it needed more
 
@@ -45,10 +45,10 @@ class Prices:
 
     Args:
         modelled: The device's tariff by its calibration, which holds until a bill says otherwise.
-        bills: Oldest first. Only the last `REMEMBERED_BILLS` count.
+        bills: The bills, oldest first. Only the last `REMEMBERED_BILLS` count.
 
     Attributes:
-        tariff: The best guess.
+        tariff: The best guess at the prices.
         known: Whether any of the jobs ran to its end.
     """
 
@@ -77,7 +77,7 @@ class Prices:
     def trial_rows(self, shots: int) -> int | None:
         """The most rows in the next job while the prices are being found, and None once they are.
 
-        A first bill above any reported cost of a job may come of the job or of its rows. A second tells which.
+        A first bill above any reported cost of a job may be due to the job or to its rows. A second tells which.
         """
         if not self.known:
             return self.first_rows(shots)

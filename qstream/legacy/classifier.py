@@ -14,7 +14,7 @@ def earlier_state(state: bytes, fresh: Arrays) -> tuple[Arrays, dict[str, Any], 
     """Read an earlier state as one of today's.
 
     Args:
-        state: As a run of format 1 or 2 has saved it. Anything else raises ValueError or KeyError.
+        state: The state as a run of format 1 or 2 has saved it. Anything else raises ValueError or KeyError.
         fresh: The arrays of a classifier that has seen no events. They stand in for whatever does not carry over.
 
     Returns:
@@ -41,7 +41,7 @@ def earlier_state(state: bytes, fresh: Arrays) -> tuple[Arrays, dict[str, Any], 
 
 
 def _counts_of_format_1(arrays: Arrays) -> Arrays:
-    """Its network had other inputs, so only its counts of right and wrong carry over."""
+    """The counts of right and wrong predictions. Nothing else carries over, as format 1's network had other inputs."""
     if "baselines" not in arrays:
         return {"board_confusion": arrays["board_overall"], "board_outcomes": arrays["board_recent"]}
     counts = _counts_of_format_1(load_arrays(arrays["baselines"].tobytes()))

@@ -62,7 +62,7 @@ def _rows(totals: dict[str, Any]) -> dict[str, int]:
 
 
 class UnsealedTable(StoredTable):
-    """Each part gets the seal that the counts of rows imply."""
+    """Reads a table whose parts have no seals. Each part is given the seal that the counts of rows imply."""
 
     @cached_property
     def extent(self) -> Extent:
@@ -89,7 +89,7 @@ class UnsealedTable(StoredTable):
         return Seal("", self.folder.name, number, (("", self._starts[number]), ("", self._starts[number + 1])))
 
     def _whole(self, number: int) -> Seal:
-        """Without a checksum, only decoding can show damage."""
+        """Decode the whole part, since without a checksum nothing else can show damage."""
         read_shown(self.path(number), lambda file, size: table_in(file.read(size)).validate(full=True))
         return Seal("", self.folder.name, number)
 
@@ -131,7 +131,7 @@ class UnsealedParts(Parts):
 
 
 class EarlierJournal(journal.Journal):
-    """It gets the tables that it lacks with its first change. Format 1 kept the classifier in the `run` table."""
+    """A journal of format 1 or 2. Its first change adds the tables it lacks. Format 1 has the classifier in `run`."""
 
     def classifier_state(self) -> bytes | None:
         return super().classifier_state() or self.query("SELECT classifier FROM run")[0][0]

@@ -2,7 +2,7 @@
 
 
 def has_plain_frames(version: int) -> bool:
-    """Whether a folder of this format `version` is one of those."""
+    """Whether a folder of this format `version` has such frames."""
     return version < 3
 
 

@@ -16,7 +16,7 @@ STEPS_PER_METRE = 100  # at most 0.87 cm off in three dimensions
 STEPS_PER_NANOSECOND = 2
 CHARGE_STEP = np.log(1.009)  # at most 0.45% off
 MATCH_METRES = 0.008  # a sensor this near to one of the geometry's is that sensor
-_FARTHEST = 1e11  # m; beyond it, float rounding would eat the grid's margin
+_FARTHEST = 1e11  # in metres; beyond it, rounding of floats would exceed the grid's margin
 
 # A record's kind: how positions are given, plus 1 if any charge is fractional. VERBATIM holds what fits no grid.
 ON_GEOMETRY, ON_GRID, VERBATIM = 0, 2, 4

@@ -20,18 +20,18 @@ from qstream.storage.job_log import JobLog
 from qstream.storage.journal import Journal
 from qstream.storage.spool import group_to_bytes
 
-_JOBS_IN_WINDOW = 4  # beyond those in flight: a group stays while its doubtful states ride in later jobs
+_JOBS_IN_WINDOW = 4  # The credits cover this many jobs beyond those in flight, since groups wait for their retries.
 
 
 class Measuring:
     """Measures groups of states until their bits are known.
 
     Args:
-        context: The stream's.
+        context: What the stream's stages share.
         backend: Runs the circuits.
         readout: Chooses the parity and the copies.
         journal: Keeps the jobs on an outside machine, and their groups.
-        totals: Of the earlier attempts.
+        totals: The totals of the earlier attempts.
         unhurried: Whether nobody waits for single events, as in a replay.
     """
 
@@ -66,7 +66,7 @@ class Measuring:
         return done.map(lambda reading: Finished(reading.encoded.group, reading.result, reading.heard or None))
 
     async def _keep(self, reading: Reading) -> Reading:
-        """A job's outcomes are of no use without its groups, and a live feed may not cut the same ones twice."""
+        """Put a group in the journal. Outcomes are useless without it, and a live feed may not give it again."""
         group, workers = reading.encoded.group, self._context.workers
         contents, states = await workers.fetch(group.contents), await workers.fetch(reading.encoded.states)
         await self._context.threads["store"](
@@ -93,7 +93,7 @@ def loop_of_rounds(begun: Stream, rounds: Rounds, queue: JobQueue, tasks: Superv
 
     Args:
         begun: Emits what `rounds.begin` returns.
-        rounds: Asks and hears.
+        rounds: Asks for each round's measurements, and decodes their answers.
         queue: Makes jobs of the requests.
         tasks: Supervises the steps.
         first_event: The number of the first group.

@@ -25,7 +25,7 @@ from qstream.storage.totals import no_totals
 
 @dataclass(frozen=True)
 class Reading:
-    """A reader that is done, and what it cost."""
+    """A reader that is done, and the copies of states and the QPU time that it took."""
 
     reader: Reader
     copies: int
@@ -49,7 +49,7 @@ def read_states(
         backend: Runs the jobs.
         states: The states that `readout.protect` returned. Their frames are numbered from 0.
         lengths: The bits in each frame, with the checksum.
-        qubits: Qubits in a state.
+        qubits: The number of qubits per state.
         seed: Seeds the noise.
         tariff: The prices that the readout follows and the jobs are billed at, if not the backend's own.
         span_frames: The number of frames that share one checksum.

@@ -1,4 +1,4 @@
-"""One round of reading a group: the client asks for measurements, and a worker hears the answers."""
+"""One round of reading a group: the client asks for measurements, and a worker decodes the answers."""
 
 import copy
 from collections.abc import Callable
@@ -29,9 +29,9 @@ class Reading:
     wanted: Request | None = None  # what the reader asks for in this round
     round: int = 0
     paid: list[Request] = field(default_factory=list)  # the requests of this round that an earlier attempt has sent
-    new: list[Request] = field(default_factory=list)  # the others
+    new: list[Request] = field(default_factory=list)  # the requests of this round that are still to be sent
     heard: tuple[HeardRound, ...] = ()  # the rounds so far, if a record is kept
-    result: Any = None  # of `Finish`
+    result: Any = None  # what the `Finish` call has returned
 
     @property
     def done(self) -> bool:
@@ -42,7 +42,7 @@ class Rounds:
     """The steps of the loop in graph.py.
 
     Args:
-        context: The stream's.
+        context: What the stream's stages share.
         queue: Makes the jobs.
         readout: Adds the parity, makes the readers, and learns from what they hear.
         finish: Gives, for a group, the call that turns its finished reader into `Reading.result`.
@@ -54,7 +54,7 @@ class Rounds:
         self._context, self._queue, self._readout, self._finish = context, queue, readout, finish
 
     async def begin(self, encoded: Encoded) -> Reading:
-        """Add parity for this chip and its prices, and brief a reader."""
+        """Add the parity states that suit this chip and its prices, and make the group's reader."""
         group, readout = encoded.group, self._readout
         if not encoded.protected:
             await self._queue.may_add_parity(encoded.count * readout.entries_per_state)
@@ -124,7 +124,7 @@ def _begin(
 def _hear(
     reader: Reader, answers: list[tuple[Answer, slice]], readout: Readout, states: States, finish: Finish
 ) -> tuple[Any, Entries | None, Any]:
-    """Returns the result and None, or else the reader and its next entries; and last the round's evidence."""
+    """Decode one round. Returns (result, None, evidence) once the reader is done, else (reader, entries, evidence)."""
     reader = copy.deepcopy(reader)  # The task may be repeated with the same argument.
     evidence = reader.hear([whole.part(part) for whole, part in answers], readout) if reader.question else None
     if reader.question:

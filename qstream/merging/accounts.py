@@ -17,7 +17,7 @@ from qstream.storage.totals import with_added
 _NAMES = ("feed", "backend", "readout", "payload", "contexts", "decoupling")
 _EQUAL_OR_NONE = ("simulated", "model", "archive", "max_copies", "max_qpu_seconds")
 _SHOWN_NAMES = 3
-# What only one stream has: its pace, and where it stands.
+# These keys describe one stream's pace and position, so several runs together have no value for them.
 _STANDSTILL = {
     **dict.fromkeys(("waiting_stage", "dask_url", "latency_median_s", "latency_p99_s")),
     **dict.fromkeys(("stalled_s", "jobs_in_flight", "qpu_rate"), 0),
@@ -99,7 +99,7 @@ def _counted_scores(snapshots: list[Any]) -> dict[str, Any]:
 
 
 def _chip(chips: list[Any]) -> dict[str, Any] | None:
-    """The patches' shots are pooled. Runs on different patches have no chip in common."""
+    """One chip with the shots of all runs pooled by patch, or None if the runs used different patches."""
     if not all(chips) or not _agreed([[chip["name"], *(p["qubits"] for p in chip["patches"])] for chip in chips]):
         return None
     patches = []

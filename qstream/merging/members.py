@@ -58,7 +58,7 @@ class Stretch:
 
 
 def stretches_of(folder: StoredFolder) -> list[Stretch]:
-    """What the run in this `folder` holds now."""
+    """The stretches that the run in this `folder` holds now."""
     description = folder.description
     if "merged" in description:
         return [
@@ -115,7 +115,7 @@ def open_member(path: Path) -> StoredFolder:
 
 
 def classifier_state(folder: StoredFolder) -> bytes | None:
-    """That of a run which is not in use, or None if it cannot be had."""
+    """The saved state of a run's classifier, or None if the run is in use or its journal is damaged."""
     with (
         suppress(InUse, Damaged),
         closing(Lock(folder.path, writing=False)),

@@ -74,7 +74,7 @@ def _is_fixed(stretch: Stretch) -> bool:
 
 
 def _hashed(stretch: Stretch, sources: dict[str, int]) -> Iterator[tuple[NDArray[np.int32], Hashes, Hashes]]:
-    """For each event: its source's number in `sources`, a hash of its name, and one of its id and sensors or 0."""
+    """Per event: its source's number, a hash of source and id, and a hash of id and sensors (0 with no sensors)."""
     for rows in stretch.read("events", columns=_COLUMNS):
         events = events_of(rows)
         source = np.array(

@@ -89,7 +89,7 @@ def _warnings(folders: Sequence[StoredFolder], ambiguous: set[str]) -> Iterator[
 
 
 def _keep_layout(folders: Sequence[StoredFolder], out: Path) -> dict[str, Any]:
-    """Each shard may have found other sensors. Then the merged run, which decodes nothing, lists none."""
+    """Copy the runs' sensors if all have the same. Otherwise the merged run, which decodes nothing, lists none."""
     first = folders[0]
     same = all(folder.description.get("layout") == first.description.get("layout") for folder in folders)
     if same and GEOMETRY in first.description.get("files", {}):

@@ -72,7 +72,7 @@ class Branch:
         self._call(self._drain(), "on its last rows")
 
     def check(self, when: str = "") -> None:
-        """A timer's error comes between two commits."""
+        """Raise the error of any node that has failed. A node with a timer can fail between two commits."""
         if isinstance(error := self._watch.error, InputError):
             raise error
         if error:
@@ -120,7 +120,7 @@ class Branch:
                 await built
 
     def _adopt(self, node: Stream) -> None:
-        """streamz holds a node only weakly, so each is adopted as it is made."""
+        """Keep and watch a new `node`, since streamz holds only weak references to nodes."""
         if node.loop not in (None, self._root.loop):
             raise InputError(f"{node} has another event loop than the branch: feed it with `rows.sink(other.emit)`")
         if node in self._watch.nodes:

@@ -16,7 +16,7 @@ def json_rows(rows: pa.Table, run_id: str, first_row: int) -> Iterator[tuple[str
     """Each row's key, and the row as a JSON object. NaN and infinity, which JSON lacks, become null.
 
     Args:
-        rows: They have no column that is called `key`.
+        rows: The rows, which must have no column called `key`.
         run_id: The first part of each key.
         first_row: The second part of the first key.
     """

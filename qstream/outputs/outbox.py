@@ -1,4 +1,4 @@
-"""Stored rows on to `--publish`: in order, and at least once."""
+"""Sends stored rows to the target of `--publish`, in order and at least once."""
 
 import hashlib
 from collections.abc import Callable, Collection
@@ -19,7 +19,7 @@ def check_publishing(settings: Settings, feed: str, own_model: bool) -> None:
     """Refuse what cannot be published, before anything runs.
 
     Args:
-        settings: The run's.
+        settings: The run's settings.
         feed: The name of its feed.
         own_model: Whether a user's model scores the events. Its further columns are known only once it has.
     """
@@ -64,7 +64,7 @@ class Outbox:
         self._publisher.close()
 
     def _chosen(self, rows: pa.Table) -> pa.Table:
-        """A kept column is missing from some commits, and a model's is until the model has scored an event."""
+        """The columns to publish. Nulls fill those that a commit lacks, such as a model's before its first score."""
         if not self._limited:
             _refuse_second_key(rows.column_names)
             return rows

@@ -1,1 +1,1 @@
-"""The streamz graph, its nodes and its credits: one module a stage."""
+"""Putting a stream together: opening its parts, building the streamz graph, and watching it until it ends."""

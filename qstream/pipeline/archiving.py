@@ -1,4 +1,4 @@
-"""`encode`: the stream's writing alone, into an archive."""
+"""`encode`: a stream that only writes states, and stores them in an archive."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from qstream.storage.store import Store
 from qstream.write.graph import Writing
 from qstream.write.packing import GroupSizes
 
-_FIRST_ENTRIES = 6000  # The small first job on a chip should give whole events, and groups are not cut again.
+_FIRST_ENTRIES = 6000  # The first group must fit the small first job on a chip, since a replay keeps the groups.
 
 
 async def write_archive(feed: Feed, geometry: Geometry | None, settings: Settings, hooks: Hooks) -> dict[str, Any]:

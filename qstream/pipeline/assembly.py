@@ -40,7 +40,7 @@ class Equipment:
 
 
 def assemble(context: StreamContext, using: Equipment, backend: Backend, readout: Readout) -> Stages:
-    """The stages that write or read an archive, measure and analyse, from where the store stands."""
+    """The stages of a run, from its last stored event on: encode or read an archive, measure, and analyse."""
     settings, feed, store = context.settings, using.feed, using.store
     kept = [group_from_bytes(data, context.workers) for data in store.folder.journal.groups()]
     start = kept[-1].group.end if kept else store.position
@@ -69,7 +69,7 @@ def assemble(context: StreamContext, using: Equipment, backend: Backend, readout
 
 
 def assemble_decoding(context: StreamContext, using: Equipment) -> Stages:
-    """The stages that decode a record and analyse, from where the store stands."""
+    """The stages of `decode`, from its last stored event on: decode a record, and analyse."""
     feed, store = using.feed, using.store
     assert isinstance(feed, RecordFeed)
     analysing = Analysing(context, using.layout, using.classifier, store.folder.version, feed.unknown)

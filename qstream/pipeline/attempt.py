@@ -34,7 +34,7 @@ from qstream.storage.store import Store
 from qstream.write.detector import choose_layout, keep_layout, kept_layout
 
 log = logging.getLogger("qstream")
-Serve = Callable[[Callable[[], Snapshot]], Callable[[], None]]  # starts a server on snapshots, and returns its stop
+Serve = Callable[[Callable[[], Snapshot]], Callable[[], None]]  # starts a server, and returns what stops it
 Assemble = Callable[[StreamContext, Store], Awaitable[Stages]]
 
 
@@ -53,11 +53,11 @@ class Hooks:
 
 
 class Attempt(AsyncExitStack):
-    """A context that closes all that it has opened. Its methods are called in the order in which they stand here.
+    """A context manager that closes all that it has opened. Its methods are called in the order of this file.
 
     Args:
-        feed: Open and unread. It is closed here.
-        settings: Checked.
+        feed: The input, which is open and unread. It is closed here.
+        settings: The call's checked settings.
         hooks: The caller's own objects.
     """
 
@@ -77,7 +77,7 @@ class Attempt(AsyncExitStack):
         return summary and summary | {"out": str(self.folder.path)}
 
     async def start_cluster(self) -> None:
-        """It does not wait for the workers."""
+        """Start or connect to the Dask cluster, without waiting for its workers."""
         settings = self._settings
         warm_up = warm_up_for(settings, self.call.inputs.get("feed") != "archive", self.folder.kind == "run")
         self._cluster = Cluster(settings, self._hooks.security, warm_up)
@@ -127,7 +127,7 @@ class Attempt(AsyncExitStack):
         return summary | {"out": str(folder.path)}
 
     def what_is_kept(self) -> str:
-        """For a message about an attempt that did not finish."""
+        """A sentence that says what an unfinished attempt has stored, and how to resume it."""
         path, found_again = self.folder.path, self._settings.out or self.call.complete
         call = "the same call" if found_again else f"the same call with --out {path}"
         return f"{self.folder.stored_events():,} events are stored in {path}, and {call} resumes the run."

@@ -34,7 +34,7 @@ from qstream.write.intake import Intake, Limits
 from qstream.write.packing import GROUPS_PER_ARRIVAL, GroupSizes, pack_events, read_parts
 
 _SAMPLE_CPU_S, _MOST_SAMPLED_FRAMES = 5.0, 100
-_TRUSTED_GROWTH = 4  # bills settle what a row costs in jobs up to so many times their size
+_TRUSTED_GROWTH = 4  # A bill shows the price of a row for jobs up to this many times its size.
 
 
 @dataclass
@@ -45,8 +45,8 @@ class _Survey:
     encoded_events: int = 0
     payload_bits: int = 0
     frames: int = 0
-    framed_bits: int = 0  # with the checksums
-    groups: int = 0  # that hold any bits
+    framed_bits: int = 0  # the payload bits and their checksums
+    groups: int = 0  # only those that hold any bits
     sampled_frames: int = 0
     states: int = 0
 
@@ -117,10 +117,10 @@ def estimate_run(
         seconds = cost.qpu_seconds if effort == settings.effort else cost_of(states, tariff=tariff).qpu_seconds
         return {"states": states, **priced(seconds), "cpu_seconds": full_frames * cpu_s}
 
-    dear_rows, job_rows = None, cost.rows / max(cost.jobs, 1)
+    expensive_rows, job_rows = None, cost.rows / max(cost.jobs, 1)
     if timed and tariff.row_s < EXPENSIVE_ROW_S and not any(_TRUSTED_GROWTH * bill.rows >= job_rows for bill in billed):
         worse = cost_of(survey.states, tariff=replace(tariff, row_s=EXPENSIVE_ROW_S))
-        dear_rows = {"row_s": EXPENSIVE_ROW_S, **priced(worse.qpu_seconds), "budget_seconds": worse.budget_seconds}
+        expensive_rows = {"row_s": EXPENSIVE_ROW_S, **priced(worse.qpu_seconds), "budget_seconds": worse.budget_seconds}
     return {
         "device": backend.chip()["name"],
         "readout": readout.name,
@@ -135,7 +135,7 @@ def estimate_run(
         "price_per_minute": price_per_minute,
         "tariff": asdict(tariff) if timed else None,
         "bills": len(billed),
-        "dear_rows": dear_rows,
+        "dear_rows": expensive_rows,
         "efforts": {effort: at_effort(effort) for effort in EFFORTS},
         "warnings": feed.notices.sentences(),
         "unreadable": feed.unreadable,
@@ -151,7 +151,7 @@ def _count(archive: ArchiveFeed, scheme: Scheme) -> _Survey:
 
 
 def _groups(feed: Feed, layout: Layout, settings: Settings, readout: Readout, backend: Backend) -> Iterator[Contents]:
-    """As a replay would cut them."""
+    """The groups of the input, cut as a replay would cut them."""
     entries = Prices(backend.tariff).first_rows(readout.shots) * backend.entries_per_row() if settings.paid else 0
     first_entries = min(entries, settings.batch_states or entries)
     sizes = GroupSizes.of(Scheme.of(settings, FORMAT_VERSION), readout.entries_per_state, first_entries)
@@ -164,7 +164,7 @@ def _groups(feed: Feed, layout: Layout, settings: Settings, readout: Readout, ba
 
 
 def _survey(groups: Iterator[Contents], settings: Settings) -> _Survey:
-    """An effort that takes long over one frame is judged from `fast`."""
+    """Count the `groups`, and encode a sample. If one frame takes long at this effort, `fast` is used and scaled."""
     typical, survey = partial(typical_frame, settings.qubits, contexts=settings.contexts), _Survey()
     effort = settings.effort if typical(settings.effort)[1] <= _SAMPLE_CPU_S else "fast"
     scheme = Scheme.of(replace(settings, effort=effort), FORMAT_VERSION)

@@ -28,14 +28,14 @@ class Call:
 
     settings: dict[str, Any]
     inputs: dict[str, Any]
-    complete: bool  # whether that is all: an iterable's events and the workings of the user's objects are not in it
+    complete: bool  # False if results also depend on an iterable's events or on the workings of a user's object
     is_same_input: Callable[[dict[str, Any]], bool] = field(default=lambda stored: False, compare=False)
 
     @classmethod
     def of(
         cls, settings: Settings, geometry: Geometry | None, feed: Feed, classifier: Classifier | None = None
     ) -> "Call":
-        """It may read the whole feed. An archive is written with no `classifier`."""
+        """Describe a call, which may mean reading the whole feed. A call that writes an archive has no `classifier`."""
         fixed = settings.fixed() | {"geometry": geometry and geometry.digest} | (classifier.fixed if classifier else {})
         fixed |= feed.decided if isinstance(feed, StoredFeed) else {}
         if settings.readout not in (None, settings.usual_readout):
@@ -58,7 +58,7 @@ class Call:
         return own
 
     def in_folder(self, folder: RunFolder, settings: Settings) -> "Call":
-        """With the readout named that it will use in this `folder`."""
+        """This call, with the name of the readout that it will use in this `folder`."""
         readout = settings.readout or usual_readout(folder.version) or settings.usual_readout
         return replace(self, settings=self.settings | {"readout": readout})
 

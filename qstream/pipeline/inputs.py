@@ -22,7 +22,7 @@ def open_input(
 
     Args:
         given: Paths, a table, an `EventBatch` or an iterable.
-        settings: Checked.
+        settings: The call's checked settings.
         notices: The run's warnings.
         named: The settings as the user gave them, which an archive must agree with. None refuses an archive.
 

@@ -10,10 +10,10 @@ _SHORTEST_S, _STEP, _BINS = 1e-3, 1.02, 1200  # Bins that are 2% apart reach fro
 
 
 class Latencies:
-    """It goes on from the `earlier` attempts at a run, if there were any.
+    """The latencies of a run's events in seconds, including those of its `earlier` attempts.
 
     Attributes:
-        whole_run: Of every event so far, to within 1%. It is replaced and never changed.
+        whole_run: The figures for all events so far, to within 1%. It is replaced and never changed.
     """
 
     def __init__(self, earlier: Latency | None) -> None:

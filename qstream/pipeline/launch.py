@@ -34,9 +34,9 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
     """Run or resume a stream.
 
     Args:
-        feed: Open and unread. It is closed here.
+        feed: The input, which is open and unread. It is closed here.
         geometry: The sensors that the user has named, if any.
-        settings: Checked.
+        settings: The call's checked settings.
         hooks: The caller's own objects.
 
     Returns:

@@ -18,9 +18,9 @@ from qstream.pipeline.status import Status
 from qstream.record.learnt import known_to, save_learnt
 from qstream.snapshot import Snapshot
 
-_DESCRIBE_EVERY = 4  # samples
-_SLOW_TICK_S = 0.2  # while the feed goes on
-_NO_WORKER_GRACE_S = 2.0  # after a request to stop
+_DESCRIBE_EVERY = 4  # Every fourth snapshot is also written to the folder.
+_SLOW_TICK_S = 0.2  # seconds between checks for the end, while the feed goes on
+_NO_WORKER_GRACE_S = 2.0  # seconds to wait for a worker after a request to stop
 Show = Callable[[Snapshot], None]
 
 
@@ -35,11 +35,11 @@ class Lifecycle:
             stages.context.threads["store"],
         )
         self.status = Status(stages, cluster)
-        self._measured = 0, 0  # the copies and the events at which what is known of the chip was last saved
+        self._measured = 0, 0  # the measured copies and events when the chip's error rates were last saved
         self._feed_error: Exception | None = None
 
     async def run(self) -> dict[str, Any]:
-        """The summary, of a finished or an interrupted run."""
+        """Run the stream until it finishes or is interrupted, and return its summary."""
         store, measuring = self._stages.store, self._stages.measuring
         try:
             await self._stream()

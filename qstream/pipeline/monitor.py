@@ -25,8 +25,8 @@ class Monitor:
     Args:
         credits: They count the events that have passed each stage.
         earlier: The last snapshot of an earlier attempt at the run, if there is one.
-        earlier_s: The time that the earlier attempts took until their last stored event.
-        scores: The classifier's, before any new event.
+        earlier_s: The seconds that the earlier attempts took until their last stored event.
+        scores: The classifier's scores before any new event.
     """
 
     def __init__(self, credits: Credits, earlier: Snapshot | None, earlier_s: float, scores: Scores) -> None:
@@ -51,7 +51,7 @@ class Monitor:
         self._recent_latency_s: float | None = None
         self._states_per_frame: float | None = None
         self._progress_at = time.monotonic()
-        self._progress: Progress | None = None  # of frames, which is all that a large event shows
+        self._progress: Progress | None = None  # While a large event is on its way, only its frames show progress.
 
     def stored(self, commit: Commit) -> Commit:
         """Note that the `commit` is on disk, and pass it on."""
@@ -94,7 +94,7 @@ class Monitor:
         return snapshot | {"stages": stages, "history": self._history, "stalled_s": now - self._progress_at}
 
     def _with_earlier_shots(self, chip: Chip) -> Chip:
-        """A new calibration may tile the chip otherwise, so a patch is known by its qubits."""
+        """Add the shots of earlier attempts. Patches are matched by qubits, as a new calibration may move them."""
 
         def whole(patch: Patch) -> Patch:
             if (earlier := self._earlier_patches.get(tuple(patch["qubits"]))) is None:

@@ -10,7 +10,7 @@ _FADE_S = 4.0
 
 
 class Rate:
-    """Measured from step to step of the count, so that it does not depend on where between two bursts it is read.
+    """A rate that is measured between changes of the count, so that it stays steady between two bursts.
 
     Regular bursts read as their mean rate. A burst after an idle time reads as a peak, and then as zero.
     """
@@ -18,7 +18,7 @@ class Rate:
     def __init__(self, now: float, count: int) -> None:
         self._start = (now, count)
         self._steps = deque([self._start])
-        self._gap_s = 0.0  # between the last two steps
+        self._gap_s = 0.0  # seconds between the last two changes of the count
 
     def read(self, now: float, count: int) -> float:
         """The rate per second, given that the count stands at `count` at the time `now`."""

@@ -43,7 +43,7 @@ _JOBS_HELD = 6
 
 @dataclass(frozen=True)
 class _Heard(States):
-    """A group's states as a reader is told of them, with zeros for their values, and the shots of each round."""
+    """What a reader is told of a group's states, and the shots of each round. The states' values are all zero."""
 
     rounds: list[tuple[dict[str, Any], list[Answer]]] = field(default_factory=list)  # each with what had been learnt
 
@@ -52,9 +52,9 @@ class RecordFeed(StoredFeed):
     """The groups that a run has stored.
 
     Args:
-        run: Its folder.
+        run: The folder of that run.
         without_patch: The numbers of the patches whose shots are left out.
-        settings: The call's.
+        settings: The settings of the call that decodes it.
         notices: The new run's warnings.
 
     Attributes:
@@ -153,7 +153,7 @@ class RecordFeed(StoredFeed):
 
 
 def _as_sent(events: EventBatch) -> EventBatch:
-    """An event that came back corrupt was sound when it was sent."""
+    """The `events` with the status that they had when they were sent: those that came back corrupt were OK."""
     corrupt = events.status == Status.CORRUPT
     status, reason = events.status.copy(), events.reason.copy()
     status[corrupt], reason[corrupt] = Status.OK, None

@@ -23,10 +23,10 @@ class Stages:
     source: StateSource
     work: Callable[[Stream], Stream]  # the steps from `Encoded` groups to `Finished` ones, in order
     committing: Committing
-    measuring: Measuring | None = None  # if that is the work
-    kept: list[Encoded] = field(default_factory=list)  # by the journal, from an earlier attempt
-    conclude: Callable[[], None] = lambda: None  # on the thread that stores, once the last event is stored
-    facts: dict[str, Any] = field(default_factory=dict)  # for the snapshots
+    measuring: Measuring | None = None  # None if the stream measures nothing
+    kept: list[Encoded] = field(default_factory=list)  # the groups that the journal kept from an earlier attempt
+    conclude: Callable[[], None] = lambda: None  # is called on the storing thread after the last commit
+    facts: dict[str, Any] = field(default_factory=dict)  # further keys for the snapshots
 
     @property
     def feed(self) -> Feed:

@@ -35,11 +35,11 @@ class Status:
         self.latest = self.snapshot("starting")
 
     def start_clock(self) -> None:
-        """It otherwise starts with the first event that is read."""
+        """Start the run's clock now. Without this call, it starts when the first event is read."""
         self._began = time.monotonic()
 
     def running_totals(self) -> dict[str, Any]:
-        """The totals that no group gives."""
+        """The totals that do not come from the groups: the jobs, the QPU seconds and the elapsed seconds."""
         began, measuring = self._began or self._stages.source.intake.first_read_at, self._stages.measuring
         jobs = {"jobs": measuring.runner.jobs, "qpu_seconds": measuring.runner.qpu_seconds} if measuring else {}
         return jobs | {"elapsed_s": self._earlier_s + (time.monotonic() - began if began else 0.0)}
@@ -81,7 +81,7 @@ class Status:
         return self.latest
 
     def _machine(self) -> dict[str, Any]:
-        """A stream that only writes an archive has none."""
+        """The snapshot's facts about the backend. A stream that measures nothing has no backend."""
         if (measuring := self._stages.measuring) is None:
             unknown = dict.fromkeys(("backend", "simulated", "readout", "max_qpu_seconds", "chip"))
             return unknown | {"billed": False, "jobs_in_flight": 0}

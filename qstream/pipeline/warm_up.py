@@ -29,7 +29,7 @@ def warm_up_for(settings: Settings, encodes: bool, measures: bool) -> tuple[Any,
 
 
 def warm_up(place: int, steps: list[str], facts: dict[str, Any]) -> None:
-    """Neighbouring workers start at different ends, so that on a first start each finds half of the work cached."""
+    """Run each step once. Every other worker goes backwards, so that on a first start two share the compiling."""
     settings = Settings.of(facts)
     for step in steps[:: -1 if place % 2 else 1]:
         _STEPS[step](settings, EventBatch.build("", [0], [1], [1], [1], [1], None, [1]))

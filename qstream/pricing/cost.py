@@ -9,7 +9,7 @@ from qstream.pricing.forecast import forecast
 from qstream.quantum.backend import Backend, SimulatedBackend, Tariff
 from qstream.readout.base import Readout
 
-_MARGIN = 1.5  # on rows and shots: a chip is worse than its calibration, and a job needs room beyond its cost
+_MARGIN = 1.5  # a factor on the measuring time, since a chip is worse than its calibration and jobs need room
 _SPARE_JOBS = 3  # for retries in an unlucky run
 _GROWING_JOBS = 2  # after the small first job, a tight budget lets jobs grow only in steps
 
@@ -22,7 +22,7 @@ class Cost:
     circuits: int  # as many as the rows, unless fewer states share a circuit than the chip holds
     jobs: int
     qpu_seconds: float
-    budget_seconds: int  # holds too if every job costs as much as the most expensive that users have reported
+    budget_seconds: int  # enough even if every job has the highest fixed cost that users have reported
 
 
 def estimate_cost(
@@ -45,7 +45,7 @@ def estimate_cost(
         job_entries: The entries in a full job, if fewer than the device takes.
 
     Returns:
-        Expected values. Retries ride along, except those of the last job, which need their own.
+        Expected values. Retries join later jobs, except those of the last job, which need their own.
     """
     if not states:
         return Cost(0, 0, 0, 0, 0, 0.0, 1)

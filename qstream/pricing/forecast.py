@@ -25,7 +25,7 @@ class Forecast:
     shots: int  # per entry
     entries_per_state: float  # parity and retries included
     parity_per_state: float
-    trailing_jobs: float  # expected after the last job with first rounds in it; earlier retries ride along
+    trailing_jobs: float  # the expected jobs that hold only retries; earlier retries join jobs of new states
 
 
 def forecast(readout: Readout, backend: Backend, tariff: Tariff, states: int, group_states: int = 45_000) -> Forecast:

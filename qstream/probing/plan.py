@@ -22,7 +22,7 @@ class Step:
     qubits: int
     experiment: Experiment
     rows: int  # the number of states on each patch
-    shots: int  # of each state
+    shots: int  # per state
     for_prices: bool = False  # Such a step shrinks to fit the budget.
 
 
@@ -50,7 +50,7 @@ class Plan:
         return cls(tuple(holds), tuple(decouplings), tuple(sizes), int(states), shots or USUAL_SHOTS)
 
     def steps(self, billed: bool) -> list[Step]:
-        """In the order in which they run. A machine that is `billed` also gets the jobs that find its prices."""
+        """The steps in the order in which they run. A `billed` machine also gets those that find its prices."""
         experiments = dict.fromkeys(
             Experiment(kind, hold, decoupling if hold else "none")
             for hold, decoupling, kind in product(self.hold, self.decoupling, ("ghz", "basis"))
@@ -60,7 +60,7 @@ class Plan:
 
 
 def _listed(name: str, given: Any, kind: type) -> list[Any]:
-    """Each value passes the check of the run's setting with this `name`."""
+    """The `given` values as a list. Each is checked as the setting with this `name` is."""
     items = given.split(",") if isinstance(given, str) else list(given) if isinstance(given, Iterable) else [given]
     try:
         values = [kind(item.strip()) if isinstance(item, str) else item for item in items]

@@ -25,7 +25,7 @@ _COLUMNS = (*SETTING, "patch", "shots", "right", "share", "low", "high", "expect
 
 
 def conclude(folder: RunFolder, backends: Mapping[Step, TiledBackend]) -> dict[str, Any]:
-    """Write the results so far into a probe's `folder`, and return its summary. `backends` has each step's."""
+    """Write the results so far into a probe's `folder`, and return its summary. `backends` is by step."""
     record, first = Record(folder.stored), next(iter(backends.values()))
     rows, jobs = record.patches(SETTING), record.jobs().to_pylist()
     text = io.StringIO()

@@ -48,7 +48,7 @@ async def run_probe(plan: Plan, settings: Settings, stop: threading.Event, draw:
 
     Args:
         plan: What it measures.
-        settings: Checked, with a folder in `out`.
+        settings: The call's checked settings, with a folder in `out`.
         stop: Setting it ends the probe. A job that is queued stays there for the next attempt.
         draw: Writes the page. Like the other results, it is written also if the probe does not finish.
 
@@ -183,7 +183,7 @@ class _Probe:
 
 
 def _variants(base: Any, steps: list[Step]) -> list[Any]:
-    """All steps of one size use the same patches, so that they can be compared patch by patch."""
+    """A backend for each step. Steps of one size use the same patches, so they can be compared patch by patch."""
     sized = {qubits: base.variant(Experiment(), qubits) for qubits in {step.qubits for step in steps}}
     return [sized[step.qubits].variant(step.experiment) for step in steps]
 

@@ -35,7 +35,7 @@ class Learnt:
 
     @classmethod
     def of(cls, backend: Backend, arrays: dict[str, NDArray[Any]]) -> "Learnt":
-        """These `arrays`, which speak of the patches of this `backend`."""
+        """Wrap these `arrays`, which have a row for each patch of this `backend`."""
         device = backend.device
         return cls(device.name, backend.simulated, device.experiment, tuple(device.patches), arrays)
 
@@ -79,7 +79,7 @@ def load_learnt(folder: Path) -> list[Learnt]:
 
 
 def recall(learnt: Sequence[Learnt], backend: Backend, readout: Readout) -> int:
-    """Let a `backend` and its `readout` go on from whatever of `learnt` suits them. Returns for how many patches."""
+    """Give a `backend` and its `readout` whatever of `learnt` suits them. Returns the number of patches that did."""
     assert isinstance(backend, TiledBackend)
     now = known_to(backend, readout)
     for earlier in learnt:

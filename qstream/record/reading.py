@@ -54,7 +54,7 @@ class Record:
         return rows.set_column(JOBS.get_field_index("billed_seconds"), "billed_seconds", bills).sort_by("job")
 
     def patches(self, by: Sequence[str] = ()) -> list[dict[str, Any]]:
-        """Each patch's shots and right shots over all jobs, apart for each value of these columns of `jobs`."""
+        """Each patch's shots and right shots over all jobs, grouped `by` these columns of `jobs`."""
         sums: dict[tuple[Any, ...], Counter[str]] = {}
         for rows, _ in self._jobs.parts(0, [*by, "patches"]):
             for job in rows.to_pylist():
@@ -80,7 +80,7 @@ class Record:
         return dict(self._jobs.slice(place, place + 1).to_pylist()[0])
 
     def job(self, job: int | str, columns: Sequence[str] | None = None) -> tuple[Job, NDArray[np.int32], NDArray[Any]]:
-        """What `job_of` makes of these `columns` of a `job`'s shots."""
+        """A `job` with its states' places and its raw bits, as `job_of` gives them from these `columns` of `shots`."""
         facts = self.facts(job)
         first = facts["first_shot"]
         return job_of(facts, self.shots.slice(first, first + facts["entries"] * facts["shots"], columns))
@@ -123,7 +123,7 @@ class Circuits(Sequence["QuantumCircuit"]):
 
 
 def share_of(right: int, shots: int, z: float = 1.96) -> dict[str, float | None]:
-    """The share of so many `right` ones among so many `shots`, with Wilson's interval of `z` standard errors."""
+    """The share of `shots` that were `right`, with Wilson's interval of `z` standard errors."""
     if not shots:
         return dict.fromkeys(("share", "low", "high"))
     middle, reach = right + z * z / 2, z * math.sqrt(right * (shots - right) / shots + z * z / 4)

@@ -46,7 +46,7 @@ GROUPS = pa.schema(
 
 @dataclass(frozen=True)
 class HeardRound:
-    """All that a reader had in one round, beside its briefing."""
+    """The shots and the learnt error rates that a reader was given in one round."""
 
     entries: list[tuple[int, slice]]  # the number of a job in the record, and a run of that job's entries
     learnt: Learnt
@@ -58,8 +58,8 @@ def shot_rows(
     """On a worker: the rows of `shots`, in the order of the job's entries.
 
     Args:
-        number: The job's, in the record.
-        job: As it was sent.
+        number: The job's number in the record.
+        job: The job as it was sent.
         answer: Its outcomes.
         requests: The group, the round and the number of entries of each of its requests.
 

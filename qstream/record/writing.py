@@ -29,8 +29,8 @@ class Recorder:
     """Writes the record of one attempt.
 
     Args:
-        context: The stream's.
-        folder: Open for writing, in format 3.
+        context: What the stream's stages share.
+        folder: The run's folder, which is open for writing and has format 3.
         commit: Stores some rows, by the name of their table. It is called on the thread that stores.
     """
 
@@ -38,7 +38,7 @@ class Recorder:
         self._context, self._path, self._commit = context, folder.path, commit
         jobs = folder.stored.table("jobs")
         latest = jobs.slice(max(0, jobs.rows - _REMEMBERED_TAGS), jobs.rows, ["tag", "job"]).to_pylist()
-        self._recorded: dict[str, int] = {row["tag"]: row["job"] for row in latest}  # by earlier attempts
+        self._recorded: dict[str, int] = {row["tag"]: row["job"] for row in latest}  # by tag, from earlier attempts
         self._next_number, self._shots = max(self._recorded.values(), default=-1) + 1, folder.stored.table("shots").rows
         self._files: dict[Any, str] = {}
 
@@ -82,7 +82,7 @@ class Recorder:
         self._shots += sum(map(len, drafts))
 
     def _documents(self, backend: TiledBackend, calibration: Calibration, job: Job) -> dict[str, str]:
-        """Many jobs share a calibration and their circuits, so each of these is written once."""
+        """The names of the files with a job's calibration and circuits. Jobs share them, so each is written once."""
         device, make = backend.device, partial(_templates, backend, job)
         facts = device.calibration.digest, device.noise, repr(job.layout), job.patch.tobytes()
         if isinstance(backend, SimulatedBackend):  # Its runs otherwise need no Qiskit, which is slow to load.

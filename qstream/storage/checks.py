@@ -40,7 +40,7 @@ def recorded_extents(stored: StoredFolder, checkpoint: dict[str, Any] | None) ->
 
 
 def faults(stored: StoredFolder, journal: Journal | None, most_parts: int | None = None) -> Iterator[Damaged]:
-    """All that would make it wrong to go on with a folder, or to call it complete.
+    """Every fault that makes it wrong to resume a folder, or to call it complete.
 
     Args:
         stored: The folder.
@@ -122,7 +122,7 @@ def _check_file(folder: Path, name: str, digest: str) -> None:
 
 
 def _check_jobs_known(folder: Path, journal: Journal) -> None:
-    """A journal from a backup would forget jobs that were paid for since."""
+    """Refuse a journal that knows fewer jobs than jobs.json. One from a backup would forget jobs that were paid."""
     count = 0
     with suppress(Damaged):
         skipped, listed = exported_jobs(folder)

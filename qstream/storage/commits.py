@@ -23,13 +23,13 @@ class Commits:
     """A commit is `add` and then `record`. It counts whole or not at all. Only one thread may use this.
 
     Args:
-        folder: Begun.
+        folder: The folder, whose `begin` has been called.
         schemas: By name, the tables that the folder has from the start, with the columns to show while they are
             empty. `add` opens any further table.
 
     Attributes:
         checkpoint: What the last `record` was given, in this attempt or an earlier one. It is empty before the first.
-        tables: By name.
+        tables: The open tables, by name.
     """
 
     def __init__(self, folder: RunFolder, schemas: Mapping[str, pa.Schema | None]) -> None:
@@ -46,11 +46,11 @@ class Commits:
 
     @property
     def finished(self) -> bool:
-        """A finished folder stays as it is until it gets more rows."""
+        """Whether the folder is recorded as complete. It then stays as it is until it gets more rows."""
         return "summary" in self.checkpoint
 
     def add(self, tables: Mapping[str, Rows]) -> Growth:
-        """Take the rows of one commit, by the name of their table. Returns by how much each column grows on disk."""
+        """Take the rows of one commit, by the name of their table. Returns each column's growth on disk in bytes."""
         with self._committing():
             return {name: (self.tables.get(name) or self._open(name, None)).add(rows) for name, rows in tables.items()}
 
@@ -111,7 +111,7 @@ class Commits:
 
     @contextmanager
     def _committing(self) -> Iterator[None]:
-        """A commit that has failed leaves rows behind, which a later one must not record."""
+        """Refuse every commit after one that has failed, since that leaves rows behind which must not be recorded."""
         if self._failed:
             raise QstreamError(f"an earlier commit to {self._folder.path} has failed")
         self._failed = True
@@ -144,7 +144,7 @@ class Commits:
         self._extents = extents
 
     def _write_manifest(self, summary: dict[str, Any] | None) -> None:
-        """It names only rows that show, so that a reader can insist on them."""
+        """Write manifest.json. It counts only rows that are already visible, so a reader can insist on finding them."""
         if self._stored.sealed:
             tables = {name: self._extents.get(name, Extent()) for name in self.tables}
             heading = {"format_version": self._stored.version, "id": self._stored.id}

@@ -20,7 +20,7 @@ class Damaged(InputError):
         folder: The run or the archive.
         name: The file's path inside it.
         cause: What is wrong, as a clause such as "it is missing".
-        advice: The ways on, where they are not the usual two.
+        advice: What the user can do, if it is not what `usual_advice` says.
     """
 
     def __init__(self, folder: Path, name: str, cause: str, advice: str | None = None) -> None:
@@ -48,7 +48,7 @@ def claimed_format(path: Path) -> int | None:
 
 
 def usual_advice(folder: Path, name: str) -> str:
-    """The ways on when the file `name` in a `folder` is damaged. Only a folder with seals can be repaired."""
+    """What the user can do when the file `name` in a `folder` is damaged. Only a sealed folder can be repaired."""
     if is_sealed(folder):
         return f"Restore it from a copy, or keep all that is whole with `qstream verify {quoted(folder)} --repair`"
     advice = "Restore it from a copy, or start again with another --out"

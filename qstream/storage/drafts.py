@@ -16,7 +16,7 @@ class Draft:
     schema: pa.Schema
     rows: int
     data: bytes
-    column_bytes: dict[str, int]  # how much of `data` each column takes
+    column_bytes: dict[str, int]  # how many bytes of `data` each column takes
     frame: FooterFrame
     listing: GroupListing
 

@@ -29,7 +29,7 @@ from qstream.storage.stored_table import StoredTable
 from qstream.version import __version__
 
 _LIBRARIES = ("distributed", "numba", "numpy", "pyarrow", "qiskit", "qiskit-ibm-runtime", "stim", "streamz")
-_PARTS_READ_AT_THE_START = 32  # of each table. The others are read before the run is called finished.
+_PARTS_READ_AT_THE_START = 32  # per table. The others are read before the run is called finished.
 _LONG_CHECK_BYTES = 2e9
 _NAMES = {"run": "a run", "archive": "an archive", "probe": "a probe"}
 
@@ -57,7 +57,7 @@ class RunFolder:
 
     @property
     def journal(self) -> Journal:
-        """Raises `InputError` for a folder that holds no run."""
+        """The folder's journal. Raises `InputError` if the folder holds no run."""
         if self._journal is None:
             raise InputError(f"{self.path} is not a run folder: it has no settings.json. Name the --out of a run")
         return self._journal
@@ -74,7 +74,7 @@ class RunFolder:
 
     @property
     def version(self) -> int:
-        """A run goes on in the format that it began in."""
+        """The folder's format. A resumed run keeps the format that it began in."""
         return self.stored.version if self.in_use() else FORMAT_VERSION
 
     def checkpoint(self) -> dict[str, Any] | None:
@@ -90,7 +90,7 @@ class RunFolder:
         return self._began_in_use
 
     def stored_events(self) -> int:
-        """By the last commit."""
+        """The number of events that were stored up to the last commit."""
         checkpoint = self.checkpoint()
         return sum(checkpoint["totals"]["events"].values()) if checkpoint else 0
 
@@ -99,7 +99,7 @@ class RunFolder:
         return self.stored.table_from("events", Extent())
 
     def finished_summary(self) -> dict[str, Any] | None:
-        """None unless the run has finished. A finished run is checked in full first."""
+        """The summary of a finished run, which is checked in full first. It is None for an unfinished run."""
         if not (summary := (self.checkpoint() or {}).get("summary")):
             return None
         self.check()
@@ -117,8 +117,8 @@ class RunFolder:
         """Raise `InputError` if the folder holds another run.
 
         Args:
-            settings: Those that decide the results, as plain JSON.
-            is_same_input: Gets the identity of the input with which the run began.
+            settings: The settings that decide the results, as plain JSON.
+            is_same_input: Gets the identity of the input with which the run began, and tells whether it is today's.
         """
         if not self.in_use():
             return

@@ -24,11 +24,11 @@ class JobRecord:
     tag: str
     job_id: str | None
     state: str  # journalled, queued, running; then done, failed, cancelled or unsent
-    states: int  # entries
-    reserved_seconds: float  # the service stops it there
+    states: int  # the number of its entries
+    reserved_seconds: float  # The service stops the job after this many QPU seconds.
     qpu_seconds: float | None  # as billed
     rows: int | None = None
-    shots: int | None = None  # of each row
+    shots: int | None = None  # per row
     modelled_shot_seconds: float | None = None
     resource_units: float | None = None  # as billed, where the service names them
     overran: bool = False
@@ -117,8 +117,8 @@ class JobExport:
     """Keeps `jobs.json` up to date, with work that does not grow while the run goes on.
 
     Args:
-        path: Of the file.
-        log: What it shows.
+        path: Where the file is written.
+        log: The jobs that the file shows.
         version: The run folder's format.
     """
 

@@ -35,7 +35,7 @@ TABLES = {
 
 
 class Journal:
-    """Every change is one transaction, and the file stays as it is until the first. Any thread may use it.
+    """An open journal, for any thread. Every change is one transaction, and opening alone does not change the file.
 
     Args:
         path: The file. `Damaged` is raised unless it is a whole journal.
@@ -82,7 +82,7 @@ class Journal:
         return bool(self.checkpoint() or self.query("SELECT 1 FROM groups UNION ALL SELECT 1 FROM jobs LIMIT 1"))
 
     def classifier_state(self) -> bytes | None:
-        """As of the last commit."""
+        """The classifier's saved state at the last commit, or None if it has none."""
         packed = self.query("SELECT state FROM classifier")
         return self._unpacked(packed[0][0]) if packed else None
 
@@ -137,7 +137,7 @@ class Journal:
                 self._scratch.cleanup()
 
     def _packed(self, state: bytes) -> bytes:
-        """Every commit writes a classifier's state, so the codec is chosen for its speed."""
+        """Compress a classifier's `state`. Every commit writes one, so LZ4 is used for its speed."""
         return len(state).to_bytes(8) + bytes(pa.compress(state, "lz4", asbytes=True))
 
     def _unpacked(self, packed: bytes) -> bytes:

@@ -58,7 +58,7 @@ class Lock:
             self._take_for_writing()
 
     def _take_file(self, file: int) -> None:
-        """If a shared file on a local disk is held while this folder is not, its holder is in the other folder."""
+        """Lock the `file`. If it is hard-linked on a local disk, whoever holds it is in the other folder."""
         if not self._take(file) and not (os.fstat(file).st_nlink > 1 and is_local(self._folder)):
             raise self._in_use()
 

@@ -37,9 +37,9 @@ class Parts:
     Args:
         folder: Where the parts lie.
         schema: The columns to show while there are no rows. After that, the rows decide.
-        extent: As the journal has it.
+        extent: How far the table reaches, according to the journal.
         owner: The id of the run or archive, with which the parts are sealed.
-        note: For the seal of a table that has no rows yet.
+        note: The note for the seal of a table that has no rows yet.
     """
 
     def __init__(self, folder: Path, schema: pa.Schema | None, extent: Extent, owner: str, note: bytes = b"") -> None:
@@ -66,7 +66,7 @@ class Parts:
 
     @property
     def tail_bytes(self) -> dict[str, int]:
-        """The size of each column in the last part."""
+        """The size of each column in the last part, in bytes."""
         return self._tail.column_bytes
 
     def add(self, rows: Rows) -> dict[str, int]:
@@ -176,7 +176,7 @@ class Parts:
         self._start_over()
 
     def _start_over(self) -> None:
-        """Neither file on disk will begin as the tail does. A reader may hold the twin, so it is not overwritten."""
+        """Write the last part anew next time. The twin is removed and not reused, since a reader may hold it."""
         self._tail.start_anew()
         self._draft_bytes = self._shown_bytes = 0
         for path in [*self._folder.glob(".draft-*"), self._folder / ".spare"]:

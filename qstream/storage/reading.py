@@ -23,7 +23,7 @@ class StoredFolder:
     Attributes:
         description: The content of settings.json.
         version: The folder's format.
-        kind: "run" or "archive".
+        kind: "run", "archive" or "probe".
         id: The random name with which its files are sealed. Earlier formats have none.
     """
 
@@ -95,7 +95,7 @@ def check_inputs(paths: Iterable[Path]) -> None:
         except Damaged:
             if is_sealed(folder.parent):
                 raise
-            table = earlier.UnsealedTable(folder, "", Extent())  # Replaying is the only way on for such a run.
+            table = earlier.UnsealedTable(folder, "", Extent())  # Such a run can only be saved by replaying it.
         if parts >= set(folder.glob("part-*.parquet")):
             table.check()
         for number in range(table.count) if len(parts) < table.count else ():

@@ -85,7 +85,7 @@ class _Repair:
         return self._told + self._closing_words()
 
     def _last_whole_commit(self) -> dict[str, Any]:
-        """As a part's note has it. The journal's comes first, since the jobs that are under way follow on from it."""
+        """The note of the last intact commit. The journal's is preferred, since the open jobs follow on from it."""
         note = self._survivors.latest_note()
         if self._journal:
             recorded = self._journal.checkpoint()
@@ -160,7 +160,7 @@ class _Repair:
             export.complete()
 
     def _rebuild_journal(self, jobs: list[JobRecord], totals: dict[str, Any], paid: bool) -> None:
-        """It keeps the bills, so that the budget still counts them, and how far each target was published to."""
+        """Make a new journal. It keeps the bills for the budget, and the number of rows published to each target."""
         path, stored = self._folder / JOURNAL, sum(totals.get("events", {}).values())
         published = self._journal.query("SELECT target, events FROM published") if self._journal else []
         unlisted_s = totals.get("qpu_seconds", 0) - sum(job.qpu_seconds or 0 for job in jobs)
@@ -226,5 +226,5 @@ class _Repair:
 
 
 def _backend(description: dict[str, Any]) -> str:
-    """An archive has none, and a merged run has sent no job itself."""
+    """The backend that a folder sent its jobs to. An archive and a merged run sent none, and count as "sim"."""
     return "sim" if "merged" in description else description["settings"].get("backend") or "sim"

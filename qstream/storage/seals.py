@@ -32,7 +32,7 @@ class Extent(NamedTuple):
 
     part: int = 0  # the number of its last part
     rows: int = 0  # in all of its parts
-    mark: str = ""  # of the attempt that wrote its last row
+    mark: str = ""  # the random mark of the attempt that wrote its last row
 
 
 def extents_of(checkpoint: dict[str, Any] | None) -> dict[str, Extent]:
@@ -42,7 +42,9 @@ def extents_of(checkpoint: dict[str, Any] | None) -> dict[str, Extent]:
 
 @dataclass(frozen=True)
 class Seal:
-    """Each attempt at a run has a random mark. It tells apart two copies of a run that have each gone on by themselves.
+    """Says whose rows a part holds, and which attempts wrote them.
+
+    Each attempt at a run has a random mark. It tells apart two copies of a run that were resumed separately.
 
     Attributes:
         owner: The id of the run or archive.
@@ -63,7 +65,7 @@ class Seal:
 
     @property
     def extent(self) -> Extent:
-        """That of a table which ends with this part."""
+        """The extent of a table that ends with this part."""
         return Extent(self.part, self.marks[-1][1], self.marks[-1][0])
 
     def follows(self, earlier: "Seal") -> bool:
@@ -89,7 +91,7 @@ class Seal:
         return replace(self, part=self.part + 1, marks=self.marks[-1:])
 
     def to_bytes(self) -> bytes:
-        """Everything up to the checksum."""
+        """The seal as it stands in the file, up to the SHA-256."""
         facts = json.dumps({"owner": self.owner, "table": self.table, "part": self.part, "marks": self.marks}).encode()
         return self.note + facts + _TRAILER.pack(len(self.note), len(facts), zlib.crc32(facts), _MAGIC)
 

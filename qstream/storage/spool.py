@@ -17,7 +17,7 @@ from qstream.readout.base import States
 
 
 def group_to_bytes(group: Group, contents: Contents, states: States) -> bytes:
-    """A `group` with its `contents`, but for the payload, and with its `states` and their parity."""
+    """A `group`, its `contents` without the payload, and its `states` with their parity, as bytes."""
     facts = {name: getattr(group, name) for name in ("number", "first_frame", "bits", "cursor")}
     rows, sink = event_columns(contents.events), pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, rows.schema) as writer:

@@ -16,20 +16,20 @@ from qstream.storage.commits import Commits, Growth
 from qstream.storage.folder import RunFolder
 from qstream.storage.totals import no_totals, with_added
 
-_PAUSE_PER_WEIGHING_S = 100  # So weighing the last rows takes a hundredth of the time at most.
+_PAUSE_PER_WEIGHING_S = 100  # So measuring the last part's packed size takes at most 1% of the time.
 
 
 class Store:
-    """Used from one thread, but for `totals`, `position` and `unreadable`.
+    """Stores a stream's commits. Only one thread may use it, except to read `totals`, `position` and `unreadable`.
 
     Args:
-        folder: Begun, and so of a known format, in which the run goes on.
-        geometry_bits: What the reader is told of the sensors' positions, once.
+        folder: The folder, whose `begin` has been called. The run keeps its format.
+        geometry_bits: The classical bits that tell the reader the sensors' positions, once per run.
         notices: The run's warnings. It gets those of earlier attempts, and each commit keeps them.
         unreadable: The feed's growing list of files that it could not read.
 
     Attributes:
-        totals: It is replaced and never changed, so other threads may read it.
+        totals: The run's totals. The dict is replaced and never changed, so other threads may read it.
     """
 
     def __init__(self, folder: RunFolder, geometry_bits: int, notices: Notices, unreadable: list[str]) -> None:
@@ -47,7 +47,7 @@ class Store:
 
     @property
     def position(self) -> Position:
-        """After the last commit."""
+        """The run's position after the last commit."""
         return Position(sum(self.totals["events"].values()), self.totals["frames"], self._cursor)
 
     @property
@@ -56,7 +56,7 @@ class Store:
         return bounded([*self._earlier_unreadable, *self._unreadable])
 
     def earlier_snapshot(self) -> Snapshot | None:
-        """The last one of an earlier attempt. It serves only the pages, so a run does without it if need be."""
+        """The last snapshot of an earlier attempt. Only the pages need it, so a damaged one is ignored."""
         with suppress(InputError, KeyError, TypeError):
             return current_snapshot(self.folder.stored.snapshot() or {})
         return None
@@ -104,7 +104,7 @@ class Store:
         self._weigh()
 
     def _weigh(self) -> None:
-        """Show the size as Parquet as it will be once the last part is packed, since small commits compress badly."""
+        """Update `parquet_bits` to what it will be once the last part is packed. Small commits compress badly."""
         if (events := self._commits.tables.get("events")) and monotonic() >= self._weigh_at:
             began = thread_time()
             self._packing_bits = _sensor_bits(events.packed_bytes()) - self._tail_bits()
@@ -117,6 +117,6 @@ class Store:
 
 
 def _sensor_bits(column_bytes: dict[str, int]) -> int:
-    """The size of the pulses if the run has them, and otherwise that of the sums."""
+    """The bits that the pulses' columns take on disk, or those of the sensors' sums if the run has no pulses."""
     names = PULSE_COLUMNS if PULSE_COLUMNS[0] in column_bytes else SENSOR_FIELDS
     return 8 * sum(column_bytes.get(name, 0) for name in names)

@@ -37,12 +37,12 @@ class StoredTable:
         with reading_part(folder / part_name(0)):
             self._names = [path.name for path in folder.iterdir()] if folder.exists() else []
         numbers = {int(found[1]) for found in map(_PART.fullmatch, self._names) if found}
-        self.count = max([*numbers, least.part if least.rows else -1]) + 1  # of the parts
+        self.count = max([*numbers, least.part if least.rows else -1]) + 1  # the number of parts
         self._first_missing = next((number for number in range(self.count) if number not in numbers), None)
 
     @cached_property
     def extent(self) -> Extent:
-        """Raises `Damaged` if a part is missing, or if the table is shorter than it has been."""
+        """How far the table reaches. Raises `Damaged` if a part is missing, or if the table has become shorter."""
         if self._first_missing is not None:
             raise damaged_part(self.path(self._first_missing), "it is missing")
         if self._least.rows and not self._reaches(self._least):
@@ -142,7 +142,7 @@ class StoredTable:
         return self.folder / part_name(number)
 
     def content(self, number: int) -> tuple[bytes, Seal]:
-        """The bytes and the seal of the part with this `number`, after its checksum has held."""
+        """The bytes and the seal of the part with this `number`, after its checksum has been checked."""
         return self._read(self.path(number), number, _checked)
 
     def seal(self, number: int) -> Seal:

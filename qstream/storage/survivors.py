@@ -15,7 +15,7 @@ class Survivor:
 
     path: Path
     seal: Seal  # without its note, to save memory
-    extents: dict[str, Extent]  # of all tables, after the commit that wrote it
+    extents: dict[str, Extent]  # how far every table reached after the commit that wrote it
     commit: int
 
     def note(self) -> dict[str, Any]:

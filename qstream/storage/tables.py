@@ -64,8 +64,8 @@ def event_rows(events: EventBatch, lengths: NDArray[np.int64], scores: dict[str,
     """Rows of the `events` table.
 
     Args:
-        events: As decoded.
-        lengths: The number of payload bits of each.
+        events: The decoded events.
+        lengths: The number of payload bits of each event.
         scores: The classifier's columns.
         version: The folder's format. From format 3 on, pulses, kept columns and a model's further ones follow.
     """

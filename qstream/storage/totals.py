@@ -7,7 +7,7 @@ from qstream.snapshot import Totals
 
 
 def no_totals() -> Totals:
-    """Those of a run that has stored nothing."""
+    """The totals of a run that has stored nothing."""
     totals: Any = {name: kind() for name, kind in Totals.__annotations__.items() if name != "events"}
     totals["events"] = dict.fromkeys(STATUS_NAMES, 0)
     return totals

@@ -25,7 +25,7 @@ from qstream.payload.search import MOST_EVENTS, MOST_HITS, find_named_sensors
 from qstream.payload.sensor_list import COLUMNS, id_codes, ids_of
 from qstream.settings import Settings
 
-_FEW_HITS = 200_000  # The client searches so many sooner than a worker that is still starting.
+_FEW_HITS = 200_000  # Up to this many hits, the client finds the sensors sooner than a worker that is starting.
 _FILE = "geometry.parquet"
 
 
@@ -35,10 +35,10 @@ def choose_layout(
     """The way in which a new run or archive turns events into bits.
 
     Args:
-        settings: Checked.
+        settings: The call's checked settings.
         geometry: The sensors that the user has named, if any.
-        feed: Open. Unless it is live, its start is read once to find its sensors, and to check what `--select` needs.
-        on_worker: Calls a function with its arguments on a worker. It gets a long search, which gives the same layout.
+        feed: The open input. Unless it is live, its start is read once to find its sensors and to check `--select`.
+        on_worker: Calls a function with its arguments on a worker. A long search for the sensors runs there.
     """
     layout, cuts = open_layout(settings.payload, geometry), Cuts(settings.selection, settings.select)
     if feed.live:
@@ -84,7 +84,7 @@ def kept_geometry(folder: Path, digest: str) -> Geometry:
 
 
 def _keep_lists(folder: Path, lists: list[SensorList | None]) -> str | None:
-    """The user's sensors have 0 in the column `found`, and those that the replay found have 1."""
+    """Write both `lists`, and return their digest. The column `found` is 0 for the user's sensors, and else 1."""
     parts = [np.insert(given.rows, len(COLUMNS), found, axis=1) for found, given in enumerate(lists) if given]
     if not parts:
         return None
@@ -132,7 +132,7 @@ def _with_found_sensors(layout: Layout, cuts: Cuts, parts: Iterable[Any]) -> Lay
 
 
 def _first_parts(feed: Feed, settings: Settings) -> Iterator[Any]:
-    """Each is an `EventBatch` or a `Piece`."""
+    """The input up to the limit of `--events`, as parts that are each an `EventBatch` or a `Piece`."""
     most = settings.events or 2**62
     for chunk in filter(None, feed.pieces(None)):
         yield (part := chunk.events.slice(0, most))

@@ -35,12 +35,12 @@ class Writing:
     """Encodes the events of a feed.
 
     Args:
-        context: The stream's.
+        context: What the stream's stages share.
         feed: It is read from `start` on.
         layout: The way in which events become bits.
-        sizes: Of the groups.
+        sizes: The sizes of the groups, in payload bits.
         start: The position after what earlier attempts have done.
-        wait_s: How long the events of a live or paced feed wait for others to share their group.
+        wait_s: How many seconds the events of a live or paced feed wait for others to share their group.
     """
 
     def __init__(

@@ -19,7 +19,7 @@ _LEAST_BITS_PER_HIT = 1  # bounds the hits in one task, however many fall on one
 _SAMPLED_HITS = 4096
 _PULSE_BITS = 8  # what a hit adds when each one is sent
 _PACING_TICK_S = 0.02
-_SAVED_UP_S = 1.0  # After a pause, a paced feed may catch up on at most this much.
+_SAVED_UP_S = 1.0  # After a pause, a paced feed may catch up on at most this many seconds.
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class Arrival:
 
 @dataclass(frozen=True)
 class Limits:
-    full_bits: int  # of an arrival
-    wait_s: float  # for more events of a live or paced feed
-    events: int | None = None  # in the whole run
+    full_bits: int  # the payload bits in a full arrival
+    wait_s: float  # seconds to wait for more events of a live or paced feed
+    events: int | None = None  # the most events in the whole run
     rate: float | None = None  # events per second
     pulses: bool = False  # whether each hit is sent
 
@@ -61,7 +61,7 @@ class Limits:
 
 
 class Pace:
-    """Lets events pass at a `rate` per second, or without one at once."""
+    """Lets `rate` events pass per second. With no rate, all pass at once."""
 
     def __init__(self, rate: float | None) -> None:
         self._rate, self._allowed = rate, 1.0
@@ -84,7 +84,7 @@ class Pace:
 class ReadSoFar:
     """How far the input has been read."""
 
-    events_read: int  # by earlier attempts too
+    events_read: int  # including those of earlier attempts
     first_read_at: float | None = None  # on the monotonic clock
     exhausted: bool = False
 
@@ -98,7 +98,7 @@ class Intake(ReadSoFar):
         self._sampled: dict[int, float] = {}  # the bits per hit of unread pieces, by the size of their events
 
     def arrivals(self) -> Iterator[Arrival]:
-        """Ends with the feed, at the event limit or when told to stop. What was read is handed on in every case."""
+        """Read until the feed ends, the limit is reached or a stop is asked for. All that was read is handed on."""
         try:
             yield from self._read()
         except Exception:
@@ -145,7 +145,7 @@ class Intake(ReadSoFar):
         return True
 
     def _likely_bits(self, chunk: Chunk | UnreadChunk) -> NDArray[np.int64]:
-        """A guess at each event's payload."""
+        """A guess at the number of payload bits of each event."""
         if isinstance(chunk, Chunk):
             hits, bits_per_hit = chunk.events.sizes, _bits_per_hit(chunk.events)
         else:
@@ -170,7 +170,7 @@ class Intake(ReadSoFar):
 
 
 def _bits_per_hit(events: EventBatch) -> float:
-    """A guess from how many of the first hits share a sensor."""
+    """A guess at the payload bits per hit, from how many of the first hits share a sensor."""
     sample = slice(_SAMPLED_HITS)
     owner = np.searchsorted(events.offsets, np.arange(len(events.x[sample])), "right")
     with np.errstate(all="ignore"):  # nothing is checked yet

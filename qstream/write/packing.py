@@ -30,10 +30,10 @@ Sizes = list[tuple[int, int]]  # the events and the payload bits of each group
 
 @dataclass(frozen=True)
 class GroupSizes:
-    """In payload bits. A group is larger only if one event is."""
+    """The sizes of groups, in payload bits. A group is larger only if one event is."""
 
     full: int
-    first: int = 0  # of the run's first group, if that is to be smaller
+    first: int = 0  # the size of the run's first group, if that is to be smaller
 
     @classmethod
     def of(
@@ -42,10 +42,10 @@ class GroupSizes:
         """Sizes that suit the jobs, since a group is stored only when all of it has been measured.
 
         Args:
-            scheme: The run's.
-            entries_per_state: In the first round. A readout that takes many gets small groups.
-            first_entries: In the first job, if that is a small one. It should give whole events.
-            most_entries: In the whole run. A run that its budget stops should have stored most of what it measured.
+            scheme: How the run cuts bits into frames and states.
+            entries_per_state: The entries per state in the first round. A readout that takes many gets small groups.
+            first_entries: The entries in the first job, if that is a small one. It should give whole events.
+            most_entries: The entries that the budget allows. A run that it stops should store most of what it measured.
         """
         bits_per_entry = scheme.bits_per_state / entries_per_state
         full = scheme.task_bits / max(1.0, entries_per_state / _ENTRIES_PER_STATE_IN_FULL_GROUP)
@@ -59,8 +59,8 @@ def pack_events(hits: EventBatch, layout: Layout, settings: Settings, sizes: Gro
     Args:
         hits: The events as they were read.
         layout: The way in which they become bits.
-        settings: The run's.
-        sizes: A small first group is made only if the events hold well more than that.
+        settings: The run's settings.
+        sizes: The groups' sizes. A small first group is made only if the events hold over 1.5 times its bits.
     """
     events, bits, lengths = to_bits(hits, layout, settings)
     edges, hits_in = offsets_of(lengths), np.where(events.ok, hits.sizes, 0)

@@ -13,7 +13,7 @@ def to_bits(hits: EventBatch, layout: Layout, settings: Settings) -> tuple[Event
     Args:
         hits: The events as they were read.
         layout: The way in which they become bits.
-        settings: The run's.
+        settings: The run's settings.
 
     Returns:
         The events as they should come back, their bits end to end, and the number of bits of each.

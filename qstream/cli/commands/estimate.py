@@ -20,13 +20,17 @@ log = logging.getLogger("qstream")
 def register(command: AddCommand) -> None:
     parser = command(
         estimate,
-        "states, jobs, QPU seconds and price; submits nothing",
+        "estimate a replay's states, jobs, QPU seconds and price, without submitting anything",
         "PATH... [flags]",
         EstimateOptions.__annotations__,
     )
     parser.add_argument("paths", **PATHS)
-    parser.add_argument("--price-per-minute", type=float, metavar="DOLLARS", help="of QPU time (default: 96)")
-    parser.add_argument("--bills", type=Path, metavar="RUN", help="take the prices from an earlier run on ibm:")
+    parser.add_argument(
+        "--price-per-minute", type=float, metavar="DOLLARS", help="the price of a minute of QPU time (default: 96)"
+    )
+    parser.add_argument(
+        "--bills", type=Path, metavar="RUN", help="take the prices from the bills of this earlier run on an IBM chip"
+    )
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
 
 

@@ -19,7 +19,7 @@ log = logging.getLogger("qstream")
 
 def register(command: AddCommand) -> None:
     reading = set(SECTIONS["input"]) - {"noise_hz", "selection", "select", "keep", "medium"}
-    text = "write the sensors that event files use, for a live feed's --geometry"
+    text = "list the sensors that occur in event files, as a file for a live feed's --geometry"
     parser = command(geometry, text, "PATH... --out FILE [flags]", reading)
     parser.add_argument("paths", **PATHS)
     forms = "a new file: Parquet if its name ends in .parquet, else CSV"

@@ -14,15 +14,17 @@ from qstream.wording import printable
 
 def register(command: AddCommand) -> None:
     repeated = ("seed", "effort")
-    parser = command(reproduce, "the paper's experiment, with its figures beside ours", "[flags]", repeated)
+    parser = command(reproduce, "repeat the paper's experiment, and show its figures beside ours", "[flags]", repeated)
     for flag, default, text in (
-        ("--events", None, "to simulate; half set the cuts and half are encoded (default: 1,000)"),
-        ("--paper-events", 60, "how many of those the paper's slow encoder gets (default: %(default)s)"),
-        ("--workers", None, "encoding processes (default: one a core)"),
+        ("--events", None, "how many events to simulate; half set the cuts and half are encoded (default: 1,000)"),
+        ("--paper-events", 60, "how many of those go through the paper's slow encoder (default: %(default)s)"),
+        ("--workers", None, "the number of encoding processes (default: one per core)"),
     ):
         parser.add_argument(flag, type=int, default=default, metavar="N", help=text)
-    parser.add_argument("--backend", metavar="NAME", help="a simulator (default: sim:fake_cairo)")
-    parser.add_argument("--out", dest="target", type=Path, metavar="DIR", help="default: a new folder under runs/")
+    parser.add_argument("--backend", metavar="NAME", help="the simulator to use (default: sim:fake_cairo)")
+    parser.add_argument(
+        "--out", dest="target", type=Path, metavar="DIR", help="the folder to write (default: a new one under runs/)"
+    )
 
 
 def reproduce(arguments: Namespace, console: Console) -> Exit:

@@ -22,7 +22,7 @@ def register(command: AddCommand) -> None:
         "--layout",
         choices=("prometheus", "flat"),
         default="prometheus",
-        help="a row per event (prometheus) or per hit (flat), in Parquet files",
+        help="whether Parquet files have a row per event (prometheus, the default) or per hit (flat)",
     )
     parser.add_argument(
         "--message-format", choices=("json", "arrow"), default="json", help="the format of Kafka messages"

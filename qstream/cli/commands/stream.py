@@ -41,7 +41,7 @@ def register(command: AddCommand) -> None:
     parser.add_argument("paths", **PATHS)
 
     parser = command(decode, "decode a run's recorded shots again, without measuring", "RUN [flags]", _TAKEN["decode"])
-    parser.add_argument("run", metavar="RUN", help="a run that keeps a record")
+    parser.add_argument("run", metavar="RUN", help="the folder of a run that keeps a record of its shots")
     text = "leave out the shots of this patch; repeatable"
     parser.add_argument("--without-patch", type=int, action="append", default=[], metavar="N", help=text)
 

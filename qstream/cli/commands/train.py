@@ -29,19 +29,31 @@ SIMULATED_EVENTS = 40_000
 CLEAR_GAIN = 2  # A model counts as better if it leads by this many standard errors.
 SEED_OFFSET = 1 << 41  # so that `qstream run sim` with the same seed does not meet the events trained on
 _FOR_THE_SIMULATOR = {
-    "min_energy": (float, "GEV", "of the neutrinos (default: 100)"),
-    "max_energy": (float, "GEV", "(default: 500000)"),
-    "margin": (float, "METRES", "light is made this far beyond the sensors (default: 300 in ice, 200 in water)"),
-    "vertex_margin": (float, "METRES", "only events that start this near the array (default: muons also enter)"),
-    "min_modules": (int, "N", "that an event's own light must reach, in the place of a trigger (default: 1)"),
+    "min_energy": (float, "GEV", "the lowest energy of the neutrinos (default: 100)"),
+    "max_energy": (float, "GEV", "the highest energy of the neutrinos (default: 500000)"),
+    "margin": (float, "METRES", "simulate light this far beyond the sensors (default: 300 in ice, 200 in water)"),
+    "vertex_margin": (
+        float,
+        "METRES",
+        "start all events within this distance of the array (default: muons also enter from outside)",
+    ),
+    "min_modules": (
+        int,
+        "N",
+        "keep only events whose own light reaches this many modules, like a trigger (default: 1)",
+    ),
     "pmts": (int, "N", "give each position of the geometry this many PMTs, each with --noise-hz (default: 1)"),
-    "noise_window": (float, "NS", "how long the noise lasts, a fifth of it before the first light (default: 10000)"),
+    "noise_window": (
+        float,
+        "NS",
+        "how long the noise lasts; a fifth of it comes before the first light (default: 10000)",
+    ),
 }
 _TITLES = {"trained": "This model", "shipped": "Shipped model", "sensor_count": "Sensor count"}
 
 
 def register(command: AddCommand) -> None:
-    text = "make a starting model from labelled files, or without files from the simulator"
+    text = "train a starting model on labelled files, or on simulated events if no file is named"
     parser = command(train, text, "[PATH...] --out FILE [flags]", {"events", "seed", *SECTIONS["input"]})
     parser.add_argument("paths", nargs="*", metavar="PATH", help=PATHS["help"])
     parser.add_argument(
@@ -105,7 +117,7 @@ def training_text(training: "Training", target: Path) -> str:
 
 
 def _check_target(target: Path) -> None:
-    """Before the work is done. Only a model is ever replaced, so that a slip cannot cost an input file."""
+    """Refuse a bad --out before training. Only a model is ever replaced, so that a slip cannot cost an input file."""
     from qstream.classify.model import is_model_file
 
     if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):

@@ -12,10 +12,13 @@ def register(command: AddCommand) -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="a run or an archive")
     parser.add_argument("paths", nargs="*", metavar="PATH", help="the run's input, to compare the stored events with")
     parser.add_argument(
-        "--geometry", type=Path, metavar="FILE", help="the run's geometry, if the input needs it for positions or times"
+        "--geometry",
+        type=Path,
+        metavar="FILE",
+        help="the run's geometry file, if the input needs it for positions or times",
     )
     parser.add_argument(
-        "--repair", action="store_true", help="rebuild a damaged folder from its whole parts; nothing is deleted"
+        "--repair", action="store_true", help="rebuild a damaged folder from its intact parts; nothing is deleted"
     )
 
 
