@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 from qstream.codec import decode_bits, encode_bits, encode_frames, fixed_contexts, frame_bits, typical_frame, votes
 from qstream.codec.fixed import schedule
+from qstream.codec.fixed.beliefs import undecided
 from qstream.codec.fixed.search import attempt_frames
+from qstream.codec.fixed.sweep import run_sweeps
 from qstream.errors import QstreamError
 from tests.codec.test_encode import random_bits, structured_bits
 
@@ -82,6 +84,16 @@ def test_regular_and_part_filled_frames_are_exact(bits, qubits, cuts, seed):
 def test_a_full_frame_of_ten_qubits():
     selection = encode_bits(random_bits(frame_bits(10)), 10, "fast", contexts="fixed")
     assert selection.exact and len(selection) == pytest.approx(typical_frame(10, "fast", "fixed")[0], rel=0.05)
+
+
+def test_the_largest_states_begin_to_decide_in_the_first_sweep():
+    """A whole frame takes minutes. If the mean votes round to zero here, it never becomes exact."""
+    frames, attempt = random_bits(90_000)[None], next(schedule.attempts(12, 90_000, "fast", None))
+    work = undecided(
+        frames, fixed_contexts(12, 90_000, attempt.states), 12, 12, schedule.guide(attempt.hardening, 12, 0)
+    )
+    run_sweeps(work, schedule.schedule(attempt, 12)[:1], 90_000, np.ones(1, np.int64), np.zeros_like(work.values))
+    assert (work.firmness > 0).mean() > 0.9
 
 
 def test_a_frame_gets_the_same_values_whichever_frames_share_its_vector():

@@ -173,7 +173,8 @@ def _ramped(settings: dict[str, Any], sweeps: int, active: int) -> np.ndarray:
     # The settings are for 8 qubits. A value's score grows with its number of votes, and its log odds should not.
     scale, inertia = 2.0 ** (8 - active) * active / 8, columns["inertia"]
     columns["inertia"] = inertia * np.where(inertia < 0, min(scale, 1), scale)
-    columns["pull"] = columns["pull"] * 1.93 ** (8 - active)
+    # Large states need a stronger pull, or their first mean votes would round to zero and stay there.
+    columns["pull"] = columns["pull"] * 1.93 ** (8 - active) * max(1, 1 + 0.8 * (active - 10))
     columns["weight_step"] = columns["weight_step"] * (1 - left >= columns["unchecked"])
     return np.stack(np.broadcast_arrays(*(columns[name] for name in Sweep._fields)), 1)
 
