@@ -13,7 +13,7 @@ RUN find . -type d -name tests -prune -exec rm -r {} + \
     && rm -rf pyarrow/include pyarrow/src pyarrow/*flight* bokeh/server/static/lib bokeh/server/static/js/lib \
     && find bokeh/server/static/js -name "*.js" ! -name "*.min.js" -delete
 
-# Bytecode only for the modules that get imported. This also shows that they are all still there.
+# Only the modules that get imported are compiled to bytecode. This also shows that they are all still there.
 RUN /opt/qstream/bin/python -c "import pkgutil, qstream, distributed.cli.dask_scheduler, distributed.cli.dask_worker; \
 import distributed.dashboard.scheduler, qiskit_ibm_runtime.fake_provider, confluent_kafka; \
 [__import__(m.name) for m in pkgutil.walk_packages(qstream.__path__, 'qstream.') \
@@ -35,7 +35,7 @@ COPY --from=build /opt/qstream /opt/qstream
 COPY --from=build --chown=10001 /var/cache/qstream /var/cache/qstream
 
 ENV PATH=/opt/qstream/bin:$PATH QSTREAM_CACHE=/var/cache/qstream OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-# Else Dask keeps its last 1,000 messages, with their arrays.
+# Without this, Dask keeps its last 1,000 messages, with their arrays.
 ENV DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH=0
 USER 10001
 WORKDIR /data

@@ -58,7 +58,7 @@ services:
 
   source:
     <<: *qstream
-    # A seed of its own for each start, or a restart would send the same events again.
+    # Each start needs a seed of its own, or a restart would send the same events again.
     command: [sh, -c, "exec qstream simulate --seed=$$(date +%s) --selection=paper --rate=50 --out=kafka://kafka:9092/events"]
     restart: unless-stopped
     depends_on:

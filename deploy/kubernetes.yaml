@@ -51,7 +51,7 @@ spec:
   resources:
     requests: {storage: 20Gi}
 ---
-# A Job, since a Deployment would restart a finished or a refused run for ever. Needs Kubernetes 1.31.
+# This is a Job, since a Deployment would restart a finished or a refused run for ever. It needs Kubernetes 1.31.
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -63,7 +63,7 @@ spec:
     rules:
       - action: Ignore # evicted: resume, without counting it
         onPodConditions: [{type: DisruptionTarget, status: "True"}]
-      - action: Ignore # stopped by SIGTERM: the same
+      - action: Ignore # stopped by SIGTERM: resume, without counting it
         onExitCodes: {containerName: stream, operator: In, values: [130]}
       - action: FailJob # a bad call, or done with rejected events: another attempt would end the same way
         onExitCodes: {containerName: stream, operator: In, values: [2, 3]}

@@ -29,7 +29,7 @@ from distributed.utils import get_ip_interface
 from qstream.cluster.options import quiet_dask
 from qstream.errors import InputError, QstreamError, import_extra
 
-HANDOVER_S = 300.0  # a successor is queued so long before a job's end, or a quarter of the walltime if that is less
+HANDOVER_S = 300.0  # a successor is queued this long before a job's end, or a quarter of the walltime if that is less
 MOST_FAILED_STARTS = 3  # for each of --jobs, with no worker connecting in between
 _TICK_S, _SLOWEST_POLL_S, _COMMAND_S, _LEAVE_S = 0.2, 30.0, 120.0, 5.0
 _USUAL_REASONS = {"None", "Priority", "Resources"}
@@ -87,7 +87,7 @@ class QueuedJob(NamedTuple):
 
 
 class Jobs:
-    """Keeps so many jobs queued or running. dask-jobqueue neither replaces a job nor reports a refused one."""
+    """Keeps some number of jobs queued or running. dask-jobqueue neither replaces a job nor reports a refused one."""
 
     def __init__(self, name: str, count: int, script_of: Callable[[str], Path]) -> None:
         self._name, self._count, self._script_of = name, count, script_of

@@ -77,6 +77,7 @@ def _settings() -> Iterator[str]:
     yield from ("# Settings", "", _NOTE, "")
     yield "Each setting is a flag, a key of the [config file](running.md#the-config-file), and a Python keyword with"
     yield "underscores. A setting that is marked with * decides the results, so it cannot change when a run resumes."
+    yield "Nor can `--readout`, `--model` or `--classifier`."
     actions = {
         action.dest: action for parser in _subparsers().values() for action in parser._actions if _is_setting(action)
     }
