@@ -36,7 +36,7 @@ def data_files(sources: Iterable[Path], working_folder: Path) -> set[Path]:
     found: set[Path] = set()
     for source in sources:
         texts = {node.value for node in _nodes(source) if isinstance(node, ast.Constant) and _is_relative(node.value)}
-        names = {str(text) for text in texts} | {f"{source.stem}{text}" for text in texts}
+        names = {str(text) for text in texts} | {f"{source.stem}{text!s}" for text in texts}
         folders = {source.parent, working_folder}
         for _ in range(3):
             paths = {plain_path(folder / name) for folder in folders for name in names}

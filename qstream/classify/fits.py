@@ -1,5 +1,7 @@
 """Robust fits of a point source, a track and a starting track, in water and in ice, each from several starts."""
 
+from typing import Any
+
 import numpy as np
 
 from qstream.classify.likelihood import (
@@ -52,7 +54,7 @@ def length_of(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(x * x + y * y + z * z)
 
 
-def _starts(line: Floats, radius_m: Floats) -> Floats:
+def _starts(line: Floats, radius_m: Floats) -> Any:
     """The sources that the fits start from. They lie about the line, so that they turn with the event."""
     number = np.arange(POINT_STARTS + TRACK_STARTS)
     is_point, line, size = number < POINT_STARTS, line[..., None, None], radius_m[:, None, None]

@@ -36,7 +36,7 @@ T0, VERTEX, DIRECTION, LOSS, KIND, MEDIUM, SOURCE_ROWS = 0, slice(1, 4), slice(4
 # has a stretch of `_LANES` for each of the numbers below. The compiler only vectorises if these strides are fixed.
 # Places are unsigned, which spares a check for negative indices.
 _VECTOR, _LANES = 8, 144
-_PLACES = np.arange(0, 100 * _LANES, _LANES, np.uint64)
+_PLACES = np.arange(0, 100 * _LANES, _LANES, dtype=np.uint64)
 _T0, _X, _Y, _Z, _UX, _UY, _UZ, _LOSS, _KIND, _MEDIUM = _PLACES[:10]
 _RESIDUAL, _DISTANCE, _EMISSION, _DELAY, _WIDENED, _LATE, _SPREAD = _PLACES[10:17]  # These are for one hit.
 _FORCE_X, _FORCE_Y, _FORCE_Z, _TORQUE_X, _TORQUE_Y, _TORQUE_Z, _STIFFNESS, _LEVER, _TURNING = _PLACES[17:26]
@@ -88,7 +88,7 @@ def _light(along: f32, squared: f32, time: f32, growth: f32, kind: f32) -> tuple
     from_vertex = time - straight * f32(MEDIUM_NS_PER_M) - growth * squared
     of_shower = (emission < f32(0)) | (abs(from_vertex) < abs(residual))
     if (kind == f32(POINT)) | ((kind == f32(STARTING)) & of_shower):
-        residual, distance, emission = from_vertex, straight, f32(0)
+        residual, distance, emission = from_vertex, straight, f32(0)  # type: ignore[assignment]
     return residual, distance, emission
 
 

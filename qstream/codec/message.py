@@ -4,6 +4,8 @@ The order of a frame's states means nothing, so they are sorted by context, and 
 in a Golomb code. The reader already knows each frame's number of states, and the code's divisor follows from that.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -46,7 +48,7 @@ def read_message(message: bytes, counts: np.ndarray, qubits: int) -> NDArray[np.
     bits, states = np.unpackbits(np.frombuffer(message, np.uint8)), int(counts.sum())
     at = 0
 
-    def take(count: int) -> NDArray[np.int32]:
+    def take(count: Any) -> NDArray[Any]:
         nonlocal at
         at += count
         _require(at <= len(bits))

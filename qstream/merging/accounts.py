@@ -18,7 +18,7 @@ _NAMES = ("feed", "backend", "readout", "payload", "contexts", "decoupling")
 _EQUAL_OR_NONE = ("simulated", "model", "archive", "max_copies", "max_qpu_seconds")
 _SHOWN_NAMES = 3
 # These keys describe one stream's pace and position, so several runs together have no value for them.
-_STANDSTILL = {
+_STANDSTILL: dict[str, Any] = {
     **dict.fromkeys(("waiting_stage", "dask_url", "latency_median_s", "latency_p99_s")),
     **dict.fromkeys(("stalled_s", "jobs_in_flight", "qpu_rate"), 0),
     "waiting_for": "",

@@ -61,10 +61,7 @@ def stretches_of(folder: StoredFolder) -> list[Stretch]:
     """The stretches that the run in this `folder` holds now."""
     description = folder.description
     if "merged" in description:
-        return [
-            Stretch(folder, **listed | {"shard": tuple(listed["shard"])})  # type: ignore[arg-type]
-            for listed in description["merged"]
-        ]
+        return [Stretch(folder, **listed | {"shard": tuple(listed["shard"])}) for listed in description["merged"]]
     shard = Settings(shard=description["settings"].get("shard")).shard_of
     rows = {name: (0, folder.table(name).rows) for name in TABLES}
     return [Stretch(folder, folder.path.resolve().name, description["inputs"], shard, rows, {})]

@@ -71,7 +71,9 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
             await attempt.start_cluster()
             machine = None if isinstance(feed, RecordFeed) else await open_machine(attempt, settings, hooks.notices)
             recorded = bool(machine) and (settings.record or not settings.own_simulator)
-            layout = await in_thread(partial(attempt.begin, geometry, stored and stored.layout(), recorded=recorded))
+            layout = await in_thread(
+                partial(attempt.begin, geometry, stored.layout() if stored else None, recorded=recorded)
+            )
             scheme = stored.scheme if stored else Scheme.of(settings, folder.version)
             summary = await attempt.stream(layout, scheme, stages, show)
         if branch:

@@ -1,7 +1,7 @@
 """What a probe measures."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -56,7 +56,8 @@ class Plan:
             for hold, decoupling, kind in product(self.hold, self.decoupling, ("ghz", "basis"))
         )
         steps = [Step(*pair, self.states, self.shots) for pair in product(self.qubits, experiments)]
-        return steps + [Step(steps[0].qubits, steps[0].experiment, *size, True) for size in _PRICE_JOBS if billed]
+        priced = (replace(steps[0], rows=rows, shots=shots, for_prices=True) for rows, shots in _PRICE_JOBS if billed)
+        return [*steps, *priced]
 
 
 def _listed(name: str, given: Any, kind: type) -> list[Any]:

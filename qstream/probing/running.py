@@ -107,9 +107,9 @@ class _Probe:
         totals = {"jobs": len(jobs), "qpu_seconds": 0.0, "shots": sum(job["entries"] * job["shots"] for job in jobs)}
         runner = open_runner(self._context, backend, self._folder.journal, totals)
         runner.recorder, flights = self._recorder, [returned for _, returned in runner.resume()]
-        while flights or (size := self._next_size(number, step, runner)):
+        while flight := flights.pop() if flights else self._next_job(number, step, runner):
             try:
-                await self._until_stopped(flights.pop() if flights else self._run(number, step.qubits, runner, *size))
+                await self._until_stopped(flight)
                 failures = 0
             except JobFailedError as failure:
                 if (failures := failures + (not failure.mended)) >= MAX_FAILURES_IN_A_ROW:
@@ -129,8 +129,8 @@ class _Probe:
         done = sum(job["rows"] for job in self._jobs() if job["first_group"] == number)
         return 0 if done and step.for_prices else max(step.rows - done, 0)
 
-    def _next_size(self, number: int, step: Step, runner: Runner) -> tuple[int, int] | None:
-        """The entries and the shots of the step's next job, or None once it is done."""
+    def _next_job(self, number: int, step: Step, runner: Runner) -> Awaitable[Returned] | None:
+        """What runs the step's next job, or None once the step is done."""
         if not (left := self._rows_left(number, step)):
             return None
         width, shots = runner.backend.entries_per_row(), step.shots
@@ -142,7 +142,7 @@ class _Probe:
                 return None
         if shortfall:
             raise shortfall
-        return rows * width, shots
+        return self._run(number, step.qubits, runner, rows * width, shots)
 
     def _shortfall(self, runner: Runner, entries: int, shots: int) -> QstreamError | None:
         budget, most = runner.budget(shots), self._context.settings.max_copies

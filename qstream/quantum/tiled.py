@@ -32,6 +32,7 @@ class TiledBackend(Backend):
         shots: The shots per state in a vote. With None, the calibration decides.
     """
 
+    _last_limit: tuple[object, int]
     side_by_side: int | None = None  # the most patches in one circuit, if that is not all of them
 
     def __init__(self, name: str, device: Device, shots: int | None) -> None:
@@ -126,5 +127,5 @@ class TiledBackend(Backend):
         self.device, self.tariff = device, Tariff(JOB_OVERHEAD_S, 0.0, device.shot_seconds)
         self.faults = [device.faults(patch) for patch in device.patches]
         self.health = PatchHealth(device.patches, self.faults)
-        self._last_limit: tuple[object, int] = None, 0
+        self._last_limit = None, 0
         self.shots = self._chosen_shots or device.vote_shots

@@ -124,7 +124,7 @@ def job_of(facts: dict[str, Any], shots: pa.Table) -> tuple[Job, NDArray[np.int3
     patches = {each["patch"]: Patch(tuple(each["qubits"]), tuple(each["parents"])) for each in facts["patches"]}
     layout = write_layout(facts["chip"], patches, Experiment(facts["kind"], facts["hold_us"], facts["decoupling"]))
     blind = "read_in" in shots.column_names and not shots["read_in"].null_count
-    entries = *map(by_entry, ("context", "prepared", "patch")), by_entry("read_in") if blind else None
+    entries: Any = *map(by_entry, ("context", "prepared", "patch")), by_entry("read_in") if blind else None
     job = Job(facts["tag"], facts["shots"], facts["seed"], layout, *entries)
     return job, by_entry("state"), numbers_of(shots["bits"]).reshape(-1, facts["shots"])
 

@@ -150,7 +150,7 @@ def _check_finished(stored: StoredFolder, checkpoint: dict[str, Any]) -> None:
 
 def _check_summary(stored: StoredFolder, checkpoint: dict[str, Any]) -> None:
     if "summary" in checkpoint:
-        allowed = [digest_of(checkpoint["summary"])]
+        allowed: list[str | None] = [digest_of(checkpoint["summary"])]
     else:  # A kill may have come between writing the manifest and writing the summary.
         manifest = stored.manifest()
         allowed = [digest_of(manifest["summary"]), manifest.get("summary_before")]

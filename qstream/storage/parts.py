@@ -9,7 +9,7 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
@@ -28,7 +28,7 @@ _WASTE_AT_THE_END = 1 / 16  # the share of dead bytes above which a complete par
 _SMALL_GROUP_BYTES = 100_000
 _SMALL_DRAFT_BYTES = 30_000  # what a worker has encoded is encoded again only if it is very small
 
-Rows = pa.Table | Draft | Sequence[pa.Table | Draft]
+Rows: TypeAlias = pa.Table | Draft | Sequence[pa.Table | Draft]
 
 
 class Parts:
@@ -45,6 +45,7 @@ class Parts:
     def __init__(self, folder: Path, schema: pa.Schema | None, extent: Extent, owner: str, note: bytes = b"") -> None:
         self._folder, self._small_bytes, self._mark = folder, _SMALL_GROUP_BYTES, secrets.token_hex(8)
         folder.mkdir(exist_ok=True)
+        self._draft_bytes = self._shown_bytes = 0
         self._keeps_twin, self._changed, self._drafted = is_local(folder), False, False
         self._seal, drafts = Seal(owner, folder.name), [drafted(no_rows(schema or pa.schema([])))]
         if extent.rows:

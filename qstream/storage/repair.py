@@ -76,7 +76,7 @@ class _Repair:
         lacks_sensors = description.get("layout", {}).get("sensors") and not kept_files
         if checkpoint and (lacks_sensors or (wanted and not snapshot)):
             checkpoint = {name: fact for name, fact in checkpoint.items() if name not in _ENDING}
-        description = description | {"files": kept_files}
+        description = {**description, "files": kept_files}
         if description != self._whole.get(DESCRIPTION):
             self._renew(DESCRIPTION, description)
         extents = self._restore_tables(description, checkpoint)

@@ -15,7 +15,9 @@ from streamz.sinks import _global_sinks
 import qstream
 from qstream.feeds.objects.inlet import Inlet
 from qstream.outputs.branch import Branch
-from qstream.write import encoding
+from qstream.readout import scheme
+from qstream.storage.seals import Extent
+from qstream.storage.stored_table import StoredTable
 from tests.harness import random_events, until
 
 
@@ -31,7 +33,9 @@ def through(attach, tmp_path):
     """Five commits of two rows. Returns what the journal was told."""
     journal = Journal()
     with closing(Branch(attach)) as branch:
-        branch.send_owed(SimpleNamespace(journal=journal, path=tmp_path), False, bool)
+        branch.send_owed(
+            SimpleNamespace(journal=journal, events=lambda: StoredTable(tmp_path, "", Extent())), False, bool
+        )
         for first in range(0, 10, 2):
             branch.send(pa.table({"n": [first, first + 1]}), first)
         branch.finish()
@@ -198,7 +202,7 @@ def test_a_failed_branch_ends_the_run_and_gets_its_rows_when_it_resumes(run):
 
 
 def test_a_slow_branch_pauses_the_feed(run, monkeypatch):
-    monkeypatch.setitem(encoding._TASK_BITS, "fast", 10_000)
+    monkeypatch.setitem(scheme._TASK_BITS, "fast", 10_000)
     free, stop, paused = threading.Event(), threading.Event(), []
 
     def watch(snapshot):

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from qstream.errors import InputError
-from qstream.feeds import publish, publishing
+from qstream.feeds import publish, sending
 from tests.events.samples import plain, random_events, read, save
 
 EVENTS = random_events(30, whole_charges=True)
@@ -28,8 +28,8 @@ def test_standard_output(tmp_path, capsys):
 
 def test_a_rate_spreads_events_over_time_and_a_folder_over_files(tmp_path, monkeypatch):
     slept = [100.0]
-    clock = SimpleNamespace(**vars(publishing.time) | {"sleep": slept.append, "monotonic": lambda: sum(slept)})
-    monkeypatch.setattr(publishing, "time", clock)
+    clock = SimpleNamespace(**vars(sending.time) | {"sleep": slept.append, "monotonic": lambda: sum(slept)})
+    monkeypatch.setattr(sending, "time", clock)
     publish([EVENTS], tmp_path, rate=4)
     assert sum(slept[1:]) == pytest.approx(29 / 4)
     assert len(list(tmp_path.iterdir())) == 4

@@ -44,7 +44,7 @@ class Service(TiledBackend, Hardware):
         super().__init__("ibm:test", device(), 1)
         self.charges, self.polls_to_bill, self.unit, self.jobs = charges, polls_to_bill, unit, {}
 
-    billed = property(lambda self: sum(job.seconds for job in self.jobs.values()))
+    billed_s = property(lambda self: sum(job.seconds for job in self.jobs.values()))
     wasted = property(lambda self: sum(job.seconds for job in self.jobs.values() if job.stopped))
 
     def submit(self, job, limit_s, expected_s):

@@ -43,7 +43,7 @@ def test_with_an_ample_budget_nothing_is_wasted_and_jobs_are_few(name, tmp_path)
     jobs = list(service.jobs.values())
     assert not result.halted_by and not service.wasted and not result.notices.sentences()
     assert jobs[0].rows <= 500 and len(jobs) == (3 if jobs[0].seconds < 5.2 else 4)
-    assert result.runner.qpu_seconds == pytest.approx(service.billed)
+    assert result.runner.qpu_seconds == pytest.approx(service.billed_s)
     assert result.runner.tariff.seconds(7000, 1) == pytest.approx(CHARGES[name].seconds(7000, 1), rel=0.15)
 
 
@@ -53,7 +53,7 @@ def test_a_tight_budget_is_neither_passed_nor_wasted(name, share, tmp_path):
     charges, service = CHARGES[name], Service(CHARGES[name])
     budget = max(share * (charges.seconds(sum(GROUPS) / 17, 1) + 3 * charges.job_s), charges.seconds(500, 1) + 1, 8)
     result = attempt(service, tmp_path, budget, GROUPS)
-    assert 0 < service.billed <= budget and not service.wasted
+    assert 0 < service.billed_s <= budget and not service.wasted
     assert share < 1 or not result.halted_by
     assert not result.halted_by or "Raise --max-qpu-seconds" in str(result.halted_by)
 
@@ -71,13 +71,19 @@ def test_the_suggested_budget_suffices(name, groups, tmp_path):
     assert not attempt(service, tmp_path, cost.budget_seconds, groups).halted_by and not service.wasted
 
 
-@pytest.mark.parametrize("unit", [None, 60, 1])
+@pytest.mark.parametrize("unit", [None, 60])
 def test_late_bills_are_waited_for_in_any_unit(unit, tmp_path):
     service = Service(Charges(job_s=4.9), polls_to_bill=3, unit=unit)
     result = attempt(service, tmp_path, 70, GROUPS)
     assert not result.halted_by and len(service.jobs) <= 4
-    assert result.runner.qpu_seconds == pytest.approx(service.billed)
+    assert result.runner.qpu_seconds == pytest.approx(service.billed_s)
     assert any("resource units" in sentence for sentence in result.notices.sentences()) == bool(unit)
+
+
+def test_a_unit_of_unknown_length_is_booked_too_high_rather_than_too_low(tmp_path):
+    service = Service(Charges(job_s=4.9), unit=1)
+    result = attempt(service, tmp_path, 70, GROUPS)
+    assert result.halted_by and 0 < service.billed_s < min(result.runner.qpu_seconds, 70)
 
 
 def test_bills_that_do_not_come_stay_set_aside_until_a_later_attempt_gets_them(tmp_path, monkeypatch):
@@ -90,7 +96,7 @@ def test_bills_that_do_not_come_stay_set_aside_until_a_later_attempt_gets_them(t
     for job in service.jobs.values():
         job.polls_to_bill = service.polls_to_bill = 0
     result = attempt(service, tmp_path, 100, GROUPS[:1])
-    assert not result.halted_by and result.runner.qpu_seconds == pytest.approx(service.billed)
+    assert not result.halted_by and result.runner.qpu_seconds == pytest.approx(service.billed_s)
 
 
 def test_jobs_do_not_stay_small_where_bills_tell_no_price(tmp_path):
@@ -110,7 +116,7 @@ def test_a_resumed_run_knows_its_prices_and_needs_no_small_job(tmp_path):
 def test_a_job_that_hit_its_limit_is_never_repeated_in_the_same_way(budget, tmp_path):
     service = Service(Charges(job_s=70))
     attempt(service, tmp_path, budget, GROUPS[:1])
-    assert service.billed <= budget
+    assert service.billed_s <= budget
     result = attempt(service, tmp_path, budget + 7, GROUPS[:1])
     first, *later = service.jobs.values()
     assert first.stopped and result.records[0].overran

@@ -93,7 +93,7 @@ def count_photons(
             path_counts[tried] = end + noise
             kept, events, hits = kept + end + noise, events + 1, hits + photons
         tried += 1
-    return tried, kept
+    return tried, kept  # type: ignore[return-value]
 
 
 @kernel(error_model="numpy", fastmath={"nnan", "nsz"}, _nrt=False)  # min and max become one instruction each
