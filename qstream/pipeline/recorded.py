@@ -69,6 +69,8 @@ class RecordFeed(StoredFeed):
             raise InputError(f"{run} is no run, so it has no measured events to decode. Name the --out of a run")
         self._record = Record(stored)
         super().__init__(stored, notices)
+        if "events" not in self.summary:  # Only the summary has the rounding errors, and says what the machine was.
+            raise InputError(f"{self.name} has no summary, as after a repair: repeat the call that began it first")
         described = stored.description["settings"]
         self._readout = READOUTS[described["readout"]]
         self.settings = replace(settings, readout=self._readout.name, **{n: getattr(self.written, n) for n in WRITTEN})

@@ -184,3 +184,11 @@ def test_a_resumed_run_records_its_own_jobs_and_does_not_take_unstored_ones_for_
     qstream.decode(resumed, out=tmp_path / "again", scheduler=scheduler)
     assert rows(tmp_path / "again") == rows(tmp_path / "run")
     assert len(qstream.open_run(resumed).jobs()) == earlier + resumed["jobs"] > resumed["jobs"]
+
+
+def test_a_run_whose_summary_a_repair_has_dropped_is_not_decoded_as_if_it_had_no_machine(recorded, scheduler, tmp_path):
+    copy = shutil.copytree(recorded.path, tmp_path / "copy")
+    max((copy / "events").glob("part-*")).unlink()
+    assert qstream.verify(copy, repair=True) and "backend" not in summary(copy)
+    with pytest.raises(qstream.InputError, match="has no summary"):
+        qstream.decode(copy, out=tmp_path / "again", scheduler=scheduler)
