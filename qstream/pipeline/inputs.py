@@ -1,4 +1,4 @@
-"""What `replay`, `encode` and `estimate` take: files, an archive, or events that the caller holds."""
+"""What the commands that read to an end take: files, an archive, or events that the caller holds."""
 
 import os
 from collections.abc import Iterable, Mapping

@@ -29,10 +29,10 @@ def register(command: AddCommand) -> None:
 def geometry(arguments: Namespace, console: Console) -> Exit:
     settings, target = Settings.of(gather_settings(arguments)), arguments.target.expanduser()
     _require_new(target)
-    from qstream.feeds.opening import open_archive
     from qstream.payload.search import list_sensors
+    from qstream.pipeline.inputs import open_input
 
-    feed, _ = open_archive(arguments.paths, settings)
+    feed, _ = open_input(arguments.paths, settings, named=None)
     with closing(feed):
         census = list_sensors(chunk.events for chunk in feed.read(None) if chunk)
     for message in feed.unreadable:

@@ -76,13 +76,13 @@ def train(arguments: Namespace, console: Console) -> Exit:
         raise InputError("--keep has no effect on training, unless --select uses its values: leave it out")
     _check_target(target)
     from qstream.classify.train.own import train_on
-    from qstream.feeds.opening import open_archive
+    from qstream.pipeline.inputs import open_input
 
     unreadable: list[str] = []
     if arguments.paths:
         if given := [name for name in (*_FOR_THE_SIMULATOR, "noise_hz") if getattr(arguments, name) is not None]:
             raise InputError(f"{flag_of(given[0])} is for the simulator, which is not used with files: leave it out")
-        with closing(open_archive(arguments.paths, settings)[0]) as feed:
+        with closing(open_input(arguments.paths, settings, named=None)[0]) as feed:
             training, unreadable = train_on(_read(feed, settings), settings.seed), feed.unreadable
     elif settings.select:
         raise InputError("--select chooses among the events of files: leave it out, or name files to train on")
