@@ -108,6 +108,7 @@ class FileFeed(Feed):
     def note(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
             self._findings.add(finding)
+            self._files.twins.add(finding.source, finding.row, finding.prints)
 
     @cached_property
     def _digest(self) -> tuple[str, bool]:
@@ -180,7 +181,7 @@ class FileFeed(Feed):
             skipped = max(0, stored - piece.rows.start)
             # A warning counts the events of the whole file, also those that an earlier attempt has stored.
             for _, finding in piece.slice(0, skipped).batches() if has_warning else ():
-                self.note([finding] if finding else [])
+                self.note([finding])
                 yield None
             if rest := piece.slice(skipped, len(piece)):
                 yield rest
@@ -232,20 +233,21 @@ class FileFeed(Feed):
     def _read_here(self, chunk: UnreadChunk) -> Iterator[Chunk]:
         done = 0
         for batch, finding in chunk.events.batches():
-            self.note([finding] if finding else [])
+            self.note([finding])
             for events in limits.bounded(batch):
                 yield Chunk(events, partial(_later, chunk.cursor_after, done))
                 done += len(events)
 
     def _check_flags(self) -> None:
-        heeded, flags = {"same_id"} if len(self.paths) > 1 else set[str](), self._options.flags()
+        is_apart = self._options.same_id == "separate"  # That also confirms events that are there twice.
+        self._options.heeded.update(["same_id"] if len(self.paths) > 1 or is_apart else [])
         for number in range(min(len(self.paths), _EXAMINED_FILES)):
-            if flags.keys() <= heeded:
+            if not self._options.unheeded():
                 return
             with suppress(InputError):
-                heeded.update(self._files.opened(number).heeded)
+                self._files.opened(number)
         place = self.name if len(self.paths) <= _EXAMINED_FILES else f"the first {_EXAMINED_FILES} files"
-        self._options.warn_unheeded(heeded, place)
+        self._options.warn_unheeded(place)
 
     def _survey(self) -> int | None:
         """The number of events, if each file's header tells. Looks no further than it must."""

@@ -32,12 +32,9 @@ def open_stream(
         raise InputError(NO_SHARDS)
     options = _read_options(settings, notices)
     geometry = options.geometry
-    if isinstance(feed, str) and feed == "sim":
-        options.warn_unheeded((), "the simulator")
-    else:
-        _warn_of_noise(settings, options)
     opened: Feed
     if isinstance(feed, str) and feed == "sim":
+        options.warn_unheeded("the simulator")
         geometry = geometry or icecube_like()
         opened = feeds.SimulatorFeed(
             settings.seed, geometry, settings.selection, settings.keep, noise_hz=settings.noise_hz
@@ -46,6 +43,8 @@ def open_stream(
         opened = feeds.open_live(os.fspath(feed), options, settings.kafka, settings.shard_of)
     else:
         opened = feeds.IterableFeed(feed, options, settings.shard_of)
+    if not isinstance(opened, feeds.SimulatorFeed):
+        _warn_of_noise(settings, options)
     opened.notices = options.notices
     return opened, geometry
 

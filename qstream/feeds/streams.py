@@ -73,6 +73,8 @@ class UnseekableFeed(Feed):
                 if prefix.events == stored and not self._matched:
                     raise self._another_input(f"does not begin with the {stored:,} events that the run has stored")
             if events:
+                if events.ok.any():
+                    self._options.warn_unheeded("the first events")
                 yield Chunk(events, _cursors(events, prefix))
                 prefix = prefix.extended(events)
             else:
@@ -139,6 +141,7 @@ class StdinFeed(UnseekableFeed):
 
     def _items(self) -> Iterator[Record]:
         reader = RecordReader(self._options)
+        self._options.heeded.add("encoding")
         try:
             with naming(self.name):
                 blocks = clean_blocks(iter(self._block, b""), self._options.encoding)

@@ -148,6 +148,8 @@ class WatchedFolder(Feed):
             if reading.events:
                 reading = self._compared(path, reading)
             file = self._open(path, reading)
+            self._options.heeded.add("same_id")
+            self._options.warn_unheeded(f"the first file, {name}")
             for batch in file.batches():
                 events = batch if prefix.events else (yield from self._begin(path, name, file, batch, done))
                 known = min(len(batch), max(0, reading.events - prefix.events))

@@ -42,7 +42,7 @@ ALIASES = {  # where several are there, the earlier name wins
     "valid": ("is_valid", "valid", "exists"),
     "masked": ("masked", "is_masked", "is_padding", "padding", "is_padded", "is_pad"),
     "mask": ("mask", "hit_mask", "pad_mask", "padding_mask", "valid_mask", "time_mask", "charge_mask", "x_mask"),
-    "n_hits": ("n_hits", "num_hits", "n_pulses", "num_pulses"),
+    "n_hits": ("n_hits", "num_hits", "n_pulses", "num_pulses", "hit_count", "seq_length", "seq_len", "length"),
     "first_hit": (
         "first_hit",
         "first_pulse_index",
@@ -71,7 +71,17 @@ ALIASES = {  # where several are there, the earlier name wins
 KEY = ("run", "subrun", "event_id", "subevent", "stream", "frame", "trigger")  # in the order of `source_id`
 MEASURED = (*AXES, "time", "charge")
 SENSOR_NUMBERS = ("sensor_id", "string", "module", "dom_id", "channel", "pmt_id")
-TRUTH = ("label", "pid", "interaction", "is_cc", "final_state")
+FACTS = ("label", "pid", "interaction", "is_cc")
+TRUTH = (*FACTS, "final_state")
+EVENT_ROLES = (*KEY, "source_id", "n_hits", *TRUTH)
+OFFSETS = ("offsets", "eventoffsets", "hitoffsets", "rowsplits", "indptr", "ptr")  # These say where events begin.
+UNNAMED_INDEX = "__index_level_0__"  # This is Arrow's name for such an index of pandas.
+# These match `plain` names that play no role, but whose columns may hold an event's id or its truth.
+LIKE_AN_ID = re.compile(r"u{0,2}id|key|entry|index|idx|(index)?level0|unnamed0|.*(event|evt).*(id|key|name)")
+LIKE_TRUTH = re.compile(
+    r"(true|truth|mc|event|nu|neutrino)?(flavou?r|topology|labels?|class|target|pdg(id|code)?s?|pids?|particle(type)?)"
+    r"|(nu|neutrino)(type)?|is(cascade|shower)"
+)
 
 _PARTICLE = ("type", "mctype", "nutype", "particletype", "flavor", "flavour")
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|/\s*(\w+))")

@@ -54,6 +54,7 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
     given = Source(source, options, tally, partition_of(path))
     with naming(source):
         file = _format_of(path, options).open(path, given)
+    given.warn_of_unread_truth()
 
     def batches(skipped: int = 0) -> Iterator[EventBatch]:
         tally.restart()
@@ -81,8 +82,8 @@ def open_events(path: Path, options: ReadOptions, source: str) -> EventFile:
         with naming(source):
             return file.groups()
 
-    named = replace(file, batches=batches, sample=sample, groups=groups, counter=count, after=batches)
-    return replace(named, survey=survey if file.survey else None, heeded=given.heeded)
+    surveyed = survey if file.survey else None
+    return replace(file, batches=batches, sample=sample, survey=surveyed, groups=groups, counter=count, after=batches)
 
 
 def looks_whole(path: Path, options: ReadOptions) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,15 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from qstream.errors import InputError
-from qstream.events.batch import ENTRY_FIELDS, EventBatch, offsets_of
+from qstream.events.batch import ENTRY_FIELDS, UNLABELLED, EventBatch, offsets_of
 from qstream.events.geometry import Geometry
 from qstream.formats import columns
+from qstream.formats.numbers import distinct
 from qstream.formats.options import ReadOptions
 from qstream.formats.padding import Marks
 from qstream.formats.positions import ASK_FOR_GEOMETRY, names_sensors, sensor_index
 from qstream.formats.tally import Concern, Concerns
-from qstream.formats.units import Stated, check_units, refuse_suffixes
+from qstream.formats.units import Stated, check_units, is_statement, refuse_suffixes, stated_in
 
 Values = dict[str, NDArray[np.float64]]  # by role
 # Names, as lower-case words, of numbers that are no measure of light.
@@ -59,6 +61,7 @@ class HitColumns:
             raise InputError(
                 f"no column for {', '.join(missing)} among {columns.listed(names)}. If these are hits, add {flags}"
             )
+        self._names = names
         check_units(names, self.roles, stated)
         if by_number:
             sensor_index(numbers, self._geometry)
@@ -97,6 +100,13 @@ class HitColumns:
         if self.looks_up and (lost := unknown & np.isfinite(values["time"])).any():
             tally.add(Concern.UNKNOWN_SENSOR, lost.sum(), name_sensor(int(lost.argmax())))
         return wanted, unknown, name_sensor
+
+    def check_statements(self, path: Sequence[str], cells: pa.Array) -> None:
+        """Raise InputError if these `cells`, of the column at this `path`, give the hits another unit or a scale."""
+        for value in distinct(cells)[0][:100]:
+            for name in reversed(list(dropwhile(lambda name: not is_statement(name), path))):
+                value = {name: value}
+            check_units(self._names, self.roles, stated_in(value))
 
     def compare_with_geometry(self, values: Values) -> None:
         """Raise NumberingError if these `values`, an input's first, count their sensors in another way."""
@@ -166,6 +176,11 @@ def with_hits(batch: EventBatch, kept: NDArray[np.bool_]) -> EventBatch:
     """The same events with only these of their hits."""
     fields = (None if (values := getattr(batch, name)) is None else values[kept] for name in ENTRY_FIELDS)
     return batch.with_entries(np.diff(offsets_of(kept)[batch.offsets]), fields)
+
+
+def without_hits(source: str, ids: Any, labels: Any = UNLABELLED) -> EventBatch:
+    """Events of this `source` with these `ids` and `labels`, and no hits."""
+    return EventBatch.build(source, ids, np.zeros(len(ids)), [], [], [], None, [], labels)
 
 
 def several_events(role: str) -> str:

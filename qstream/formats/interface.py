@@ -1,6 +1,6 @@
 """What a format is given, and what it gives back. A new one is a module with a `FORMAT`, and a line in `detect`."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from qstream.events.batch import EventBatch
 from qstream.formats import columns
 from qstream.formats.options import ReadOptions
 from qstream.formats.tables.survey import Survey
-from qstream.formats.tally import Concerns
+from qstream.formats.tally import Concern, Concerns
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Source:
         partition: The keys and values of the hive folders that it lies in, which count as its columns.
         elsewhere: The columns of its tables of events, which the table of hits need not have.
         stated: The units that its metadata states.
-        heeded: Collects the roles and the options that its reader makes use of.
+        names: Collects the names of all its columns.
     """
 
     name: str
@@ -31,13 +31,20 @@ class Source:
     partition: Mapping[str, str | None] = field(default_factory=dict)
     elsewhere: Sequence[str] = ()
     stated: Mapping[str, str] = field(default_factory=dict)
-    heeded: set[str] = field(default_factory=set)
+    names: set[str] = field(default_factory=set)
 
     def constants(self, names: Sequence[str]) -> dict[str, str | None]:
         """Those of the partition's keys that play a role which none of these columns does."""
         mapping = self.options.columns
         filled = set(columns.roles_named(names, mapping)) if self.partition else set()
         return {key: value for key, value in self.partition.items() if columns.roles_named([key], mapping) - filled}
+
+    def warn_of_unread_truth(self) -> None:
+        """Warn if no column gives a label or a particle, though one is named as if it did."""
+        names, mapping = sorted(self.names), self.options.columns
+        if {"label", "pid"}.isdisjoint(mapping) and columns.roles_named(names, mapping).isdisjoint(columns.TRUTH):
+            likely = [name for name in names if columns.LIKE_TRUTH.fullmatch(columns.plain(name))]
+            Concerns(self.options.notices, self.name).warn(Concern.TRUTH_UNUSED, len(likely), columns.listed(likely, 4))
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,6 @@ class EventFile:
         groups: Gives the row groups if workers can read them by themselves, and None if not.
         counter: Gives the number of events, if that is much quicker than `batches`.
         after: Gives the events that follow so many, if it need not decode those.
-        heeded: The roles and the options that its reader makes use of.
     """
 
     batches: Callable[[], Iterator[EventBatch]]
@@ -74,7 +80,6 @@ class EventFile:
     groups: Callable[[], list[RowGroup] | None] = lambda: None
     counter: Callable[[], int] | None = None
     after: Callable[[int], Iterator[EventBatch]] | None = None
-    heeded: Collection[str] = ()
 
     def count(self) -> int:
         """The number of events. For a damaged or unusual file it may be a little off."""

@@ -1,6 +1,7 @@
 """An event's key: its own number for `event_id`, and the whole key as text where that number is not all of it."""
 
 import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -44,8 +45,24 @@ def key_codes(number: NDArray[np.int64], text: NDArray[np.object_]) -> NDArray[n
 
 def hit_hashes(batch: EventBatch) -> NDArray[np.uint64]:
     """A number for each hit of a `batch`, which equal hits of one event share."""
-    hashes = np.repeat(key_codes(batch.event_id, batch.source_id), batch.sizes).view(np.uint64)
-    for values in (batch.time, batch.x, batch.y, batch.z):
+    codes = np.repeat(key_codes(batch.event_id, batch.source_id), batch.sizes)
+    return _mixed(codes, batch.time, batch.x, batch.y, batch.z)
+
+
+def fingerprints(batch: EventBatch) -> NDArray[np.uint64]:
+    """For each event, a number from its id, label, size and outer hits. It is 0 if the hits are too few to tell."""
+    prints, large = np.zeros(len(batch), np.uint64), batch.sizes >= 3
+    ends = batch.offsets[:-1][large], batch.offsets[1:][large] - 1
+    facts = batch.sizes[large], batch.label[large].astype(np.int64)
+    hits = (values[end] for values in (batch.time, batch.x, batch.y, batch.z, batch.charge) for end in ends)
+    keys = [zlib.crc32(str(key).encode()) if key else 0 for key in batch.source_id[large].tolist()]
+    prints[large] = _mixed(batch.event_id[large], np.array(keys, np.int64), *facts, *hits)
+    return prints
+
+
+def _mixed(first: NDArray[np.int64], *others: np.ndarray) -> NDArray[np.uint64]:
+    hashes = first.view(np.uint64)
+    for values in others:
         hashes = (hashes ^ (hashes >> np.uint64(29)) ^ values.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
     return hashes
 

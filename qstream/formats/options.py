@@ -1,6 +1,6 @@
 """What a user can tell the readers."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +31,7 @@ class ReadOptions:
         keep: The entries of `--keep`. Their values become the events' `extra`.
         sensor_ids: Whether to read the string, module and PMT of each hit, which only `--payload pulses` carries.
         padding: The value that fills lists of hits up, as text. Such hits are left out.
+        heeded: Collects the roles and the options that the readers make use of.
     """
 
     geometry: Geometry | None = None
@@ -44,6 +45,7 @@ class ReadOptions:
     keep: Sequence[str] = ()
     sensor_ids: bool = False
     padding: str | None = None
+    heeded: set[str] = field(default_factory=set, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         columns = {role.strip().lower(): str(name) for role, name in self.columns.items()}
@@ -70,16 +72,18 @@ class ReadOptions:
         """The names in `table`."""
         return (self.table,) if isinstance(self.table, str) else tuple(self.table or ())
 
-    def flags(self) -> dict[str, str]:
-        """The flags that an input may not heed, by their role or their field's name."""
+    def unheeded(self) -> list[str]:
+        """The flags that no reader has made use of so far."""
         texts = {} if self.geometry else {"encoding": self.encoding, "decimal": self.decimal}  # A geometry may be text.
-        given = {"table": self.tables, "same_id": self.same_id, **texts}
+        given: dict[str, Any] = {"table": self.tables, "same_id": self.same_id, "padding": self.padding, **texts}
+        given["hits"] = self.hits == "triggered"
         flags = {name: "--" + name.replace("_", "-") for name, value in given.items() if value}
-        return flags | {role: f"--column {role}={name}" for role, name in self.columns.items() if name}
+        flags |= {role: f"--column {role}={name}" for role, name in self.columns.items() if name}
+        return [flag for name, flag in flags.items() if name not in self.heeded]
 
-    def warn_unheeded(self, heeded: Collection[str], place: str) -> None:
-        """Warn of the flags that have no effect on the input at `place`, which has `heeded` the others."""
-        if unheeded := [flag for name, flag in self.flags().items() if name not in heeded]:
+    def warn_unheeded(self, place: str) -> None:
+        """Warn, once, of the flags that have had no effect on the input at `place`."""
+        if (unheeded := self.unheeded()) and "unheeded flags" not in self.notices.by_key():
             advice = " without --hits triggered" if self.columns.get("triggered") and self.hits == "all" else ""
             sentence = f"{', '.join(unheeded)}: no effect on {place}{advice}. Check the names, or leave that out"
             self.notices.add("unheeded flags", printable(sentence))

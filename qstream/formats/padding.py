@@ -16,6 +16,8 @@ from qstream.formats.text.blocks import shown
 
 MARKS = ("triggered", "valid", "masked", "mask")
 FILLERS = (0, -1, *(sign * (10**digits - 1) for digits in range(2, 10) for sign in (-1, 1)))
+_HUGE = 1e9  # A time from here on may be a filler too, as the 1e20 of NumPy's masked arrays is.
+_FAR_NS = 1_000
 
 
 class Marks:
@@ -29,6 +31,7 @@ class Marks:
     def __init__(self, names: Sequence[str], options: ReadOptions) -> None:
         self._options, self._names = options, names
         self.roles = columns.find_roles(names, options.columns, MARKS if options.hits == "triggered" else MARKS[1:])
+        options.heeded.update(("hits", "padding"))
 
     def wanted(
         self, values: Mapping[str, NDArray[np.float64]], marks: Mapping[str, Any], tally: Concerns
@@ -53,33 +56,52 @@ class Marks:
 
 
 def count_padding(batch: EventBatch, tally: Concerns) -> None:
-    """Count the events of a `batch` that begin or end with what looks like padding. Only their ends are looked at."""
-    several = batch.sizes > 1
-    first, last = batch.offsets[:-1][several], batch.offsets[1:][several] - 1
+    """Count the events of a `batch` that have hits which look like padding, and values that look unset."""
+    x, y, z, charge, time = batch.x, batch.y, batch.z, batch.charge, batch.time
+    odd = np.flatnonzero((x == y) | (charge == 0))
+    if len(odd):
+        nowhere = (x[odd] == y[odd]) & (y[odd] == z[odd])
+        usual = _is_filler(time[odd])
+        hits = odd[(nowhere & (usual | (time[odd] == x[odd]))) | (usual & (charge[odd] == 0))]
+        if len(hits := hits[_stand_out(batch, hits)]):
+            events = np.unique(np.searchsorted(batch.offsets, hits, "right"))
+            tally.add(Concern.PADDING, len(events), repr(float(time[hits[0]])).removesuffix(".0"))
+            return
+    if len(batch) > 2 and np.ptp(batch.sizes) == 0 and batch.sizes[0] > 2:  # Copies of real hits may fill such lists.
+        rows = [values.reshape(len(batch), -1) for values in (x, y, z, time)]
+        copied = np.logical_and.reduce([own[:, :-1] == own[:, -1:] for own in rows]).any(axis=1)
+        timeless = copied & (rows[3][:, -1] == 0) & (rows[3][:, 0] != 0)
+        if timeless.any():
+            tally.add(Concern.PADDING, timeless.sum(), "0")
+            return
+        tally.add(Concern.FILLED_WITH_COPIES, copied.sum() * (2 * copied.sum() > len(batch) and np.ptp(rows[3][0]) > 0))
+    if (least := time.min()) in FILLERS and len(rest := time[time > least]) > 2:
+        may_be_first = least == 0 and (time[0] == 0 or len(time) - len(rest) < 2)  # Times may count from a first hit.
+        if not may_be_first and rest.min() - least > max(_FAR_NS, 2 * np.ptp(rest)):
+            tally.add(Concern.UNSET, len(time) - len(rest), f"the time {least:.0f}")
+            return
+    for role, values in (("time", time), ("charge", charge)):  # A writer that stops early leaves zeros at the end.
+        tally.nonzero.update([role] if role not in tally.nonzero and values.any() else [])
+        if role in tally.nonzero and batch.sizes[-1] > 2 and not values[-3:].any():
+            tally.add(Concern.UNSET, np.count_nonzero(values == 0), f"the {role} 0")
+
+
+def _is_filler(time: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return np.isin(time, FILLERS) | (abs(time) >= _HUGE)
+
+
+def _stand_out(batch: EventBatch, hits: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Which of these `hits` are no likely light. A sensor may well be at the origin, and be hit at the time 0."""
     x, y, z, time = batch.x, batch.y, batch.z, batch.time
-    tally.has_times = tally.has_times or bool(time[last].any())
-    suspect = (time[last] == 0) | (x[first] == y[first]) | (x[last] == y[last])
-    if not (suspect | (batch.charge[first] == 0) | (batch.charge[last] == 0)).any():
-        return
-
-    def is_nowhere(hits: NDArray[np.int64]) -> NDArray[np.bool_]:
-        return (x[hits] == y[hits]) & (y[hits] == z[hits])
-
-    def is_filler(hits: NDArray[np.int64]) -> NDArray[np.bool_]:
-        usual = np.isin(time[hits], FILLERS)
-        return (is_nowhere(hits) & (usual | (time[hits] == x[hits]))) | (usual & (batch.charge[hits] == 0))
-
-    at_end = is_filler(last) & is_filler(last - 1) & (time[last] == time[last - 1])
-    at_end |= is_filler(last) & (time[last] == x[last]) & np.isin(time[last], FILLERS) & ~is_nowhere(first)
-    if len(first) > 2 and np.ptp(last - first) == 0:  # Lists of one length may be padded with the first sensor.
-        repeats = [values[last] == values[last - 1] for values in (x, y, z, time)]
-        at_end |= np.logical_and.reduce([*repeats, time[last] == 0, time[first] != 0])
-    at_start = is_filler(first) & is_filler(first + 1) & (time[first] == time[first + 1])
-    padded = (at_end | at_start) & ~(is_nowhere(first) & is_nowhere(last) & (x[first] == 0) & (x[last] == 0))
-    unset = (last - first > 1) & (time[last] == 0) & (time[last - 1] == 0) & (time[last - 2] == 0) & ~padded
-    tally.add(Concern.TIMES_UNSET, tally.has_times * np.count_nonzero(unset & ~is_nowhere(last)))
-    if padded.any():
-        tally.add(Concern.PADDING, padded.sum(), f"{time[np.where(at_end, last, first)[padded][0]]:.17g}")
+    owner = np.searchsorted(batch.offsets, hits, "right")
+    first, last = batch.offsets[owner - 1], batch.offsets[owner] - 1
+    other = np.where(hits == first, last, first)
+    has_place = (x[other] != y[other]) | (y[other] != z[other])
+    twice = np.append((np.diff(owner) == 0) & (time[hits[1:]] == time[hits[:-1]]), False)
+    is_unplaced = ~has_place & (x[first] == 0) & (x[last] == 0) & (batch.charge[hits] != 0)
+    is_plain = (x[hits] == y[hits]) & (time[hits] == x[hits]) & _is_filler(time[hits])
+    is_apart = (hits == last) | (abs(time[other] - time[hits]) > _FAR_NS)
+    return (twice & ~is_unplaced) | (is_plain & ((has_place & is_apart) | (batch.charge[hits] == 0)))
 
 
 def _is_padding(values: Mapping[str, NDArray[np.float64]], filler: float) -> NDArray[np.bool_]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qstream.errors import InputError, QstreamError
 from qstream.events.batch import EventBatch, Status
@@ -21,6 +22,7 @@ from qstream.formats.arrow.parquet_events import Rows, group_rows, overlap
 from qstream.formats.arrow.parquet_file import parquet_file
 from qstream.formats.folders.names import partition_of
 from qstream.formats.interface import RowGroup, Source
+from qstream.formats.keys import fingerprints
 from qstream.formats.options import ReadOptions
 from qstream.formats.tally import Concern, Concerns, Counts
 from qstream.formats.text.blocks import printable
@@ -46,6 +48,7 @@ class Finding:
     damage: str | None
     bare: int  # The batch's number of events if none has a hit, and 0 otherwise.
     total: int  # The file's number of events.
+    prints: NDArray[np.uint64] = field(compare=False)  # The batch's `fingerprints`.
 
 
 @dataclass(frozen=True)
@@ -94,9 +97,9 @@ class Piece:
             Unseen: The file is missing here, or is not the one that the client saw.
         """
         batches, findings = zip(*self.batches())
-        return EventBatch.concat(batches), [finding for finding in findings if finding]
+        return EventBatch.concat(batches), list(findings)
 
-    def batches(self) -> Iterator[tuple[EventBatch, Finding | None]]:
+    def batches(self) -> Iterator[tuple[EventBatch, Finding]]:
         """The same as `read`, in batches of bounded size."""
         rows = self.rows
         while rows:
@@ -166,9 +169,9 @@ class _Reader:
         source = Source(file.source, self._options, self._tally, partition_of(file.path))
         self._layout = EventRows(leaves_of(self._parquet.stored_schema), source)
         self._ahead, self._rest = range(0), iter(list[Rows]())
-        self._recent = deque[tuple[range, EventBatch, Finding | None]](maxlen=_CACHED_BATCHES)
+        self._recent = deque[tuple[range, EventBatch, Finding]](maxlen=_CACHED_BATCHES)
 
-    def batch_with(self, group: RowGroup, row: int) -> tuple[range, EventBatch, Finding | None]:
+    def batch_with(self, group: RowGroup, row: int) -> tuple[range, EventBatch, Finding]:
         """The whole batch that holds a `row`, so that no event depends on where the pieces were cut."""
         if found := next((batch for batch in self._recent if row in batch[0]), None):
             return found
@@ -180,7 +183,7 @@ class _Reader:
         self._recent.append((rows.places, *self._converted(rows)))
         return self._recent[-1]
 
-    def _converted(self, rows: Rows) -> tuple[EventBatch, Finding | None]:
+    def _converted(self, rows: Rows) -> tuple[EventBatch, Finding]:
         self._tally.restart()
         first, damage = rows.places.start, rows.damage
         try:
@@ -188,10 +191,8 @@ class _Reader:
         except InputError as error:
             events, damage = self._layout.lost(len(rows.places), first, str(error)), str(error)
         is_bare = self._options.hits == "all" and not len(events.x) and events.status.max() <= Status.EMPTY
-        if self._tally.is_empty() and not damage and not is_bare:
-            return events, None
-        total = self._parquet.metadata.num_rows
-        return events, Finding(self.file.source, first, self._tally.counts(), damage, len(events) * int(is_bare), total)
+        bare, total = len(events) * int(is_bare), self._parquet.metadata.num_rows
+        return events, Finding(self.file.source, first, self._tally.counts(), damage, bare, total, fingerprints(events))
 
 
 def _stamp(path: Path) -> tuple[int, int, int]:

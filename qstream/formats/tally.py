@@ -56,19 +56,31 @@ class Concern(Enum):
     )
     TRUTH_WITHOUT_IDS = (
         "its table {case} has no event ids, so the events get no truth from it. "
-        "Give its column of ids the name that the hits' column has"
+        "Give it a column of ids with the name that the hits' column has"
     )
-    TIMES_UNSET = (
-        "{n} event(s) end with three or more hits at the time 0 exactly, which were read as they are. "
-        "If the file's writer stopped early, write the file again"
+    TRUTH_UNUSED = (
+        "no column is known as its truth, so the events get no label, but {case} may hold it. Name labels (track or "
+        "cascade) with --column label=NAME, or PDG codes with --column pid=NAME. If there is none, add --column label="
+    )
+    IDS_UNUSED = (
+        "no column is known as the event's id, so {n} event(s) are numbered by their positions. "
+        "If {case} holds the ids, add --column event_id={case}; if not, add --column event_id="
+    )
+    UNSET = (
+        "{n} hit(s) have {case} exactly, unlike the others, and were read as they are. "
+        "If that stands for a missing value, or the file's writer stopped early, write the file again without them"
     )
     HITS_REPEAT = (
-        "each hit of its first events is there {n} times, and they were added up. "
+        "in {n} event(s), such as {case}, every hit is there twice or more, and they were added up. "
         "If the rows were written more than once, write the table again without the repeats"
     )
-    SAME_START = (
-        "it begins with the same event as {case}, and both were read. "
-        "If the dataset was written twice, write it again into an empty folder; if not, add --same-id separate"
+    FILLED_WITH_COPIES = (
+        "its lists have one length, and {n} event(s) end with a copy of an earlier hit, which was added to it. "
+        "If that is padding, give each event's number of hits with --column n_hits=NAME, or write it without"
+    )
+    EVENTS_REPEAT = (
+        "some of its events have the same id and hits as others in {case}, and both were read. If they were written "
+        "twice, leave one set out, or write the dataset again into an empty folder; if not, add --same-id separate"
     )
     CURRENT_IN_DOUBT = (
         "the current of {n} row(s) is 2 and that of others is 1, and both were read as CC. "
@@ -83,7 +95,7 @@ class Concern(Enum):
         "name their events differently, give the columns one name and type; if not, nothing needs doing"
     )
     PADDING = (
-        "{n} event(s) begin or end with hits that look like padding, at the time {case}, and these were read as hits. "
+        "{n} event(s) have hits that look like padding, at the time {case}, and these were read as hits. "
         "To leave them out, add --padding={case}"
     )
     LONGER_THAN_COUNTED = (
@@ -188,7 +200,7 @@ class Concerns:
         self._counts: Counts = {}
         self._cases: dict[Concern, str] = {}
         self._changed: dict[Concern, None] = {}
-        self.has_times = False  # Whether some event so far has ended at another time than 0.
+        self.nonzero: set[str] = set()  # The roles that have had another value than 0 so far.
 
     def add(self, concern: Concern, count: SupportsInt, case: str = "") -> None:
         """Add `count` to a `concern`. The first `case` is the one that its sentence shows."""
@@ -208,6 +220,7 @@ class Concerns:
 
     def restart(self) -> None:
         self._counts.clear()
+        self.nonzero.clear()
         self._changed.clear()
 
     def counts(self) -> Counts:

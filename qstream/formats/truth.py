@@ -96,10 +96,8 @@ def label_from(particle: Any, role: str, given: Any, tally: Concerns, rows: int 
         return CASCADE if role == "interaction" and current == NEUTRAL_CURRENT else UNLABELLED
     if current is None:
         # Only an electron antineutrino makes the Glashow resonance, which is IceCube's 3 and Prometheus' 0.
-        is_known = (role == "interaction" and pid == -ELECTRON_NEUTRINO and code in (0, 3)) or (
-            bool(role) and is_missing(given)
-        )
-        if not role or str(given).lower() == "nan":
+        is_known = role == "interaction" and pid == -ELECTRON_NEUTRINO and code in (0, 3)
+        if is_missing(given) or str(given).lower() == "nan":
             tally.add(Concern.NO_CURRENT, rows)
         elif not is_known:
             tally.add(Concern.UNKNOWN_CURRENT, rows, f"the {role} {shown(given if code is None else code)}")

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,16 @@ _FOREIGN = {
     "charge": r"[pfn]c|adc|mv",
 }
 _ABOUT_UNITS = re.compile(r"(.*?)[\W_]*units?|units?[\W_]+(?:of[\W_]+)?(.+)", re.IGNORECASE)
-_NEUTRAL = {"scalefactor": 1, "scale": 1, "tscal": 1, "conversion": 1, "addoffset": 0, "tzero": 0}
+_PACKING = re.compile(
+    r"(.*?)[\W_]*(?:(?:transform_)?scal(?:e|ing)(?:[\W_]?factor)?|tscal|conversion|(add[\W_]?offset|tzero|^offset))",
+    re.IGNORECASE,
+)
+_DESCRIPTIONS = ("description", "longname", "comment", "title", "doc")
+MAY_STATE = re.compile(r"unit|scal|offset|zero|conversion|meta|attrs|descr|name|comment|title|doc", re.IGNORECASE)
 _IN_TEXT = (
     re.compile(r"name: *(\w+)[^\n}]*?\bunit: *([^,}\n]+)"),  # As in astropy's tables.
     re.compile(r"\b(\w+?)[ _]units? *[:=] *(\S+)|\b(\w+) +(?:(?:is|are) +)?in +(\w+)", re.IGNORECASE),
+    re.compile(r"\b(\w+) *[(\[](\w+)[)\]]"),
     re.compile(r"^\W*()units? *[:=] *([^\n]+)", re.IGNORECASE | re.MULTILINE),
 )
 _PACKED = "packed with the "
@@ -49,8 +56,15 @@ def check_units(names: Sequence[str], roles: Mapping[str, int], stated: Stated |
             check_unit(role, name, split_unit(name)[1] or _suffix_unit(role, name)[1])
             for subject in (plain(name), *_QUANTITIES.get(role, ()), role) if stated else ():
                 check_unit(role, name, (stated or {}).get(subject, ""))
+                check_unit(role, name, (stated or {}).get(subject + plain(_PACKED), ""))
             for word in re.findall(r"[^\W\d_]+", (stated or {}).get("", "")):
                 check_unit(role, name, word if re.fullmatch(_FOREIGN.get(role, ""), word.lower()) else "")
+
+
+@lru_cache(maxsize=4096)
+def is_statement(name: str) -> bool:
+    """Whether a column or a member with this `name` may give the unit or the scale of another."""
+    return bool(_ABOUT_UNITS.fullmatch(name[:100]) or ((match := _PACKING.fullmatch(name[:100])) and match[1]))
 
 
 def check_unit(role: str, name: str, unit: str) -> None:
@@ -80,12 +94,17 @@ def _suffix_unit(role: str, name: str) -> tuple[str, str]:
 
 def stated_in(metadata: Mapping[Any, Any], subject: str = "", names: Sequence[str] = ()) -> dict[str, str]:
     """The units in some `metadata` of a column or a table, which is its `subject` and has the columns `names`."""
-    return {plain(name): unit for name, unit in _statements(metadata, subject, names, 0) if unit.strip()}
+    found: dict[str, str] = {}
+    for name, unit in _statements(metadata, subject, names, 0):
+        if unit.strip():
+            found[plain(name)] = unit if name else f"{found.get('', '')} {unit}"
+    return found
 
 
 def stated_in_schema(schema: pa.Schema) -> dict[str, str]:
     """The units in the metadata of an Arrow `schema` and of its fields, however deep they lie."""
-    found = stated_in({key: value for key, value in (schema.metadata or {}).items() if b"nit" in key + value})
+    pairs = (schema.metadata or {}).items()
+    found = stated_in({key: text for key, text in pairs if re.search(rb"(?i)unit|scal|offset", key + text)})
     fields = [(field, field.name) for field in schema]
     for field, name in fields:
         found |= stated_in(field.metadata or {}, name)
@@ -101,7 +120,7 @@ def stated_in_text(text: str) -> dict[str, str]:
     for pattern in _IN_TEXT:
         for match in pattern.finditer(text[:100_000]):
             name, unit = (part for part in match.groups() if part is not None)
-            is_prose = match.lastindex == 4
+            is_prose = match.lastindex == 4 or pattern is _IN_TEXT[2]
             if not is_prose or any(re.fullmatch(foreign, unit.lower()) for foreign in _FOREIGN.values()):
                 found[plain(name)] = unit.strip()
     return found
@@ -110,30 +129,37 @@ def stated_in_text(text: str) -> dict[str, str]:
 def _statements(
     metadata: Mapping[Any, Any], subject: str, names: Sequence[str], depth: int
 ) -> Iterator[tuple[str, str]]:
+    subject = subject if "unit" not in metadata else str(metadata.get("name", metadata.get("column", subject)))
     for given, raw in metadata.items() if depth < _DEEPEST else ():
         key, value = str(_decoded(given))[:100], _decoded(raw)
         if match := _ABOUT_UNITS.fullmatch(key):
             about = match[1] or match[2] or subject
             about = str(_decoded(metadata.get(f"{about}_NAME", about)))  # PyTables numbers its fields.
             if isinstance(value, Mapping):
-                yield from ((str(name), str(unit or "")) for name, unit in value.items())
+                yield from ((str(name), str(_decoded(unit) or "")) for name, unit in value.items())
             elif isinstance(value, list) and len(value) == len(names):
                 yield from zip(names, map(str, value))
-            else:
-                yield (
-                    ("", str(value))
-                    if isinstance(value, list) or (names and about == subject)
-                    else (about, str(value or ""))
-                )
-        elif plain(key) in _NEUTRAL and subject and isinstance(value, int | float | str):
-            with suppress(ValueError):
-                if float(value) != _NEUTRAL[plain(key)]:
-                    for name in names or [subject]:
-                        yield name, f"{_PACKED}{key} {value}"
+            elif isinstance(value, list) or (names and about == subject):
+                yield "", str(value)
+            elif _number(value) is None:  # A number is a detection unit, or a part of a unit vector.
+                yield about, str(value or "")
+        elif (match := _PACKING.fullmatch(key)) and (factor := _number(value)) is not None:
+            for name in [match[1]] if match[1] else names or [subject]:
+                if name and factor != (0 if match[2] else 1):
+                    yield name + _PACKED, f"{_PACKED}{key} {value}"
         elif isinstance(value, Mapping):
             yield from _statements(value, "" if key == "PANDAS_ATTRS" else key, (), depth + 1)
-        elif isinstance(value, str) and "unit:" in value:
+        elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+            for entry in value[:1000]:
+                yield from _statements(entry, "", (), depth + 1) if isinstance(entry, Mapping) else ()
+        elif isinstance(value, str) and ("unit:" in value or (subject and plain(key) in _DESCRIPTIONS)):
             yield from stated_in_text(value).items()
+
+
+def _number(value: Any) -> float | None:
+    with suppress(ValueError, TypeError, OverflowError):
+        return None if np.isnan(float(value)) else float(value)
+    return None
 
 
 def _decoded(value: Any) -> Any:

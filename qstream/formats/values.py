@@ -16,7 +16,7 @@ from qstream.events.sensors import first_faults
 from qstream.formats.kept import Kept
 from qstream.formats.keys import hit_hashes
 from qstream.formats.options import ReadOptions
-from qstream.formats.padding import FILLERS, count_padding
+from qstream.formats.padding import count_padding
 from qstream.formats.positions import ASK_FOR_GEOMETRY
 from qstream.formats.tally import Concern, Concerns
 
@@ -26,7 +26,7 @@ SATURATED_CHARGE = 100.0  # the highest that KM3NeT's calibration gives
 LARGEST_TIME = 2.0**53  # from here on, a float64 skips nanoseconds
 _MANY_AT_ORIGIN = 4
 _FEW_EVENTS = 500
-_SAMPLED_HITS, _DISTINCT_HITS = 2_000, 12
+_SAMPLED_HITS, _FEW_HITS, _DISTINCT_HITS = 2_000, 3, 12
 _TOO_LATE = (
     "the times are as large as {:.3g} ns, where a 64-bit float cannot resolve a nanosecond. Count them from the "
     "start of the event or the run, or name such a column with --column time=NAME"
@@ -100,8 +100,8 @@ def checked_batches(batches: Iterable[EventBatch], geometry: Geometry | None, ta
     for batch in batches:
         if not seen_hits:
             refuse_implausible(batch, geometry)
-            _count_repeats(batch, tally)
-            seen_hits = bool(len(batch.x))
+        _count_repeats(batch, tally, is_first=not seen_hits)
+        seen_hits = seen_hits or bool(len(batch.x))
         yield from limits.bounded(checked_values(batch, geometry, tally))
 
 
@@ -125,38 +125,44 @@ def checked_values(batch: EventBatch, geometry: Geometry | None, tally: Concerns
     batch = replace(batch, **unset) if unset else batch
     if not len(batch.x):
         return batch
+    with np.errstate(invalid="ignore", over="ignore"):
+        count_padding(batch, tally)
     if not (batch.charge.min() >= 0 and batch.charge.max() < SATURATION_MARK):
         batch = replace(batch, charge=_mended(batch.charge, tally))
     if not max(-batch.time.min(), batch.time.max()) < LARGEST_TIME:
         events, hits = first_faults(batch.offsets, _too_late(batch.time))
         batch = batch.mark(events, Status.REJECTED, [_TOO_LATE.format(time) for time in batch.time[hits]])
-    batch = _without_unplaced(batch, geometry, tally)
-    count_padding(batch, tally)
-    return batch
+    return _without_unplaced(batch, geometry, tally)
 
 
 def needs_checking(hits: NDArray[np.float64]) -> bool:
     """Whether `checked_values` may have anything to say of one event's finite hits, in rows that follow HIT_FIELDS."""
     return bool(hits.size) and bool(
-        hits[3].min() < 0
-        or np.abs(hits[3:5]).max() >= LARGEST_TIME
-        or any(
-            x == y == z or (not charge and time in FILLERS)
-            for x, y, z, charge, time in (hits[:, 0].tolist(), hits[:, -1].tolist())
-        )
+        hits[3].min() <= 0 or np.abs(hits[3:5]).max() >= LARGEST_TIME or (hits[0] == hits[1]).any()
     )
 
 
-def _count_repeats(first: EventBatch, tally: Concerns) -> None:
-    """Some photons are equal by chance, but not every one, each as often as the others."""
-    whole = first.slice(0, int(np.searchsorted(first.offsets, _SAMPLED_HITS)))
-    if len(whole) > 1 and len(whole.x) <= limits.BATCH_HITS:
-        times = np.unique(
-            hit_hashes(replace(whole, event_id=np.arange(len(whole)), source_id=np.full(len(whole), None))),
-            return_counts=True,
-        )[1]
-        if len(times) >= _DISTINCT_HITS and (common := np.gcd.reduce(times)) > 1:
-            tally.add(Concern.HITS_REPEAT, common)
+def _count_repeats(batch: EventBatch, tally: Concerns, is_first: bool) -> None:
+    """Count the events whose every hit is repeated. After an input's first hits, only likely ones are compared."""
+    chosen = np.flatnonzero(batch.sizes >= 2 * _FEW_HITS)
+    first, last, time = batch.offsets[chosen], batch.offsets[chosen + 1] - 1, batch.time
+    half = (last - first + 1) // 2
+    in_halves = (time[first] == time[first + half]) & (time[last] == time[last - half])
+    in_pairs = (time[first] == time[first + 1]) & (time[last] == time[last - 1]) & (batch.charge[first] != 1)
+    chosen = chosen[(in_halves | in_pairs | (is_first & (first < _SAMPLED_HITS))) & (half < limits.BATCH_HITS)]
+    if not len(chosen):
+        return
+    some = batch.take(chosen)
+    hashes = hit_hashes(replace(some, event_id=chosen, source_id=np.full(len(chosen), None)))
+    _, places, times = np.unique(hashes, return_index=True, return_counts=True)
+    times, starts = times[np.argsort(places)], some.offsets[:-1]
+    edges = np.searchsorted(np.sort(places), starts)
+    distinct, common = np.diff(edges, append=len(times)), np.gcd.reduceat(times, edges)
+    # A list of photons may give a bright hit as equal neighbours, so of those it takes more.
+    may_be_photons = (some.charge[starts] == 1) & (hashes[starts] == hashes[starts + 1])
+    is_everywhere = np.gcd.reduce(times) > 1 and is_first and len(times) >= _DISTINCT_HITS
+    repeated = (common > 1) & ((distinct >= np.where(may_be_photons, _DISTINCT_HITS, _FEW_HITS)) | is_everywhere)
+    tally.add(Concern.HITS_REPEAT, repeated.sum(), f"event {some.event_id[repeated.argmax()]}")
 
 
 def _too_late(time: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -153,7 +153,7 @@ def test_parts_that_are_there_twice(tmp_path):
 
     write(tmp_path / "overlap/a.csv", hits([2, 3]))
     write(tmp_path / "overlap/b.csv", pa.concat_tables([hits([2, 3])[6:], hits([4])]))
-    assert "are in other parts too" in read(tmp_path / "overlap")[1][0]
+    assert "are in other parts too" in read(tmp_path / "overlap")[1][-1]
 
     shutil.copy(write(tmp_path / "copies/a.nested", hits()), tmp_path / "copies/z.nested")
     write(tmp_path / "copies/b.nested", hits([4, 5, 6]))
@@ -165,10 +165,11 @@ def test_parts_that_are_there_twice(tmp_path):
     for name, codec in (("part-0", "zstd"), ("part-1", "none")):
         (tmp_path / "nested").mkdir(exist_ok=True)
         LISTS.reset_index().to_parquet(tmp_path / f"nested/{name}.parquet", compression=codec)
-    list((feed := open_files(tmp_path / "nested")).pieces(None))
+    for chunk in (feed := open_files(tmp_path / "nested")).pieces(None):
+        feed.note(chunk.events.read()[1])
     assert feed.notices.sentences() == read(tmp_path / "nested")[1]
-    assert "begins with the same event as part-0.parquet" in feed.notices.sentences()[0]
-    assert "is there 2 times" in read(write(tmp_path / "twice.csv", hits().take(np.arange(36) // 2)))[1][0]
+    assert "the same id and hits as others in part-0.parquet" in feed.notices.sentences()[0]
+    assert "every hit is there twice" in read(write(tmp_path / "twice.csv", hits().take(np.arange(36) // 2)))[1][0]
 
     footers = []
     (tmp_path / "listed").mkdir()
@@ -203,7 +204,7 @@ def test_counted_masked_and_unwritten_rows(tmp_path):
     assert "NaN or missing" in streamed([event])[0].reason[0]
     assert shape(streamed([event], padding="nan")[0]) == [(0, 6)]
     stopped = hits(time=np.where(np.arange(18) < 8, 5.0 + np.arange(18), 0))
-    assert "2 event(s) end with three or more hits at the time 0" in read(write(tmp_path / "a.npz", stopped))[1][0]
+    assert "have the time 0 exactly" in read(write(tmp_path / "a.npz", stopped))[1][0]
     for chunks in ((4,), None):
         write_hdf5(tmp_path / "a.h5", arrays(hits(charge=None)))
         with h5py.File(tmp_path / "a.h5", "a") as file:

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import qstream
 from qstream.api.verifying import verify_folder
+from qstream.cli.flags import Exit
 from qstream.storage import folder as folder_module
 from qstream.storage.commits import Commits
 from qstream.storage.damage import Damaged
@@ -281,3 +282,10 @@ def test_a_changed_log_of_watched_files_is_noticed(history, tmp_path):
     log = tmp_path / "run/feed/watched.jsonl"
     log.write_text(log.read_text().replace("in.parquet", "im.parquet"))
     assert "watched.jsonl" in qstream.verify(tmp_path / "run").problems[0]
+
+
+@pytest.mark.parametrize("command", ["train", "geometry"])
+def test_a_damaged_run_is_no_input(history, tmp_path, command):
+    run = shutil.copytree(history.root / "run", tmp_path / "run")
+    (part := max((run / "events").glob("part-*.parquet"))).unlink()
+    assert part.name in call(command, run, "--out", tmp_path / "made", expect=Exit.BAD_INPUT).err

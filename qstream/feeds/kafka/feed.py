@@ -141,7 +141,10 @@ class KafkaFeed(Feed):
                 if not (yield from self._recognise(trusted, every_partition=resuming)) and resuming:
                     self._warn_unless_at_oldest(trusted)
                 trusted, compared_at = dict(self._places), time.monotonic()
-            yield from _chunks(assemble(items), before, np.array(after)) if items else [None]
+            events = assemble(items) if items else None
+            if events and events.ok.any():
+                self._options.warn_unheeded("the first messages")
+            yield from [None] if events is None else _chunks(events, before, np.array(after))
 
     def _recognise(self, places: dict[int, Place], every_partition: bool) -> Generator[None, None, bool]:
         """Whether a message read earlier is still there. Raises if another is in its place."""

@@ -76,16 +76,21 @@ def _computed(partitions: Iterable[Any]) -> Iterable[Any]:
 
 
 def _from_pandas(frame: Any) -> pa.Table:
-    """Event numbers often stand in the index. So a level counts as a column if it has a name or its values repeat."""
+    """Event numbers often stand in the index. So a level is a column, unless it only counts rows of hits."""
+    has_lists = len(frame) and any(isinstance(cell, list | np.ndarray | dict) for cell in frame.iloc[0])
     columns = [(name, frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
     columns += [
         (f"__index_level_{level}__" if name is None else name, values)
         for level, name in enumerate(frame.index.names)
         for values in [frame.index.get_level_values(level)]
-        if (not values.is_unique if name is None else name not in frame.columns)
+        if (_may_be_ids(values, has_lists) if name is None else name not in frame.columns)
     ]
     metadata = {"PANDAS_ATTRS": json.dumps({"units": stated_in(frame.attrs)})}
     return pa.table([_column(values) for _, values in columns], [str(name) for name, _ in columns], metadata=metadata)
+
+
+def _may_be_ids(index: Any, has_lists: bool) -> bool:
+    return not np.array_equal(index, np.arange(len(index))) if has_lists else not index.is_unique
 
 
 def _column(values: Any) -> pa.Array | pa.ChunkedArray:

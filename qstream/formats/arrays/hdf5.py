@@ -1,9 +1,9 @@
 """HDF5 files, through h5py."""
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,9 @@ from qstream.formats.columns import AXES, listed
 from qstream.formats.interface import EventFile, Format, Source
 from qstream.formats.options import ReadOptions
 from qstream.formats.text.blocks import shown
-from qstream.formats.units import stated_in
+from qstream.formats.units import MAY_STATE, is_statement, stated_in
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
-_MAY_STATE = re.compile(r"unit|scal|offset|zero|conversion|meta|^FIELD_\d+_NAME", re.IGNORECASE)
 _STARTS = (0, 512, 1024, 2048)  # a file may begin with a block of its owner's
 
 
@@ -29,17 +28,19 @@ def _open(path: Path, source: Source) -> EventFile:
     import h5py
 
     arrays, keys, stated = [], [], dict[str, dict[str, str]]()
+    apart: dict[str, str] = {}  # The units that datasets of their own state.
 
     def visit(name: str, node: Any) -> None:
         above = stated.get(name.rpartition("/")[0], {})
         if isinstance(node, h5py.Group):
             stated[name] = above | stated_in(_attributes(node))
             keys.extend([name] if "pandas_type" in node.attrs else [])
-        elif (
-            isinstance(node, h5py.Dataset)
-            and node.shape
-            and not any(part.startswith("_i_") for part in name.split("/"))
-        ):
+        elif not isinstance(node, h5py.Dataset) or "/_i_" in f"/{name}":
+            return
+        elif any(map(is_statement, name.split("/"))) and not node.dtype.names and node.size and node.size < 100:
+            group, _, own = name.rpartition("/")
+            apart.update(stated_in({group.rpartition("/")[2]: {own: node[()]}}))
+        elif node.shape:
             names = node.dtype.names or (AXES if node.shape[1:] == (3,) else ())
             own = stated_in(_attributes(node), name.rpartition("/")[2], names)
             arrays.append(Array(name, node.shape, node.dtype, partial(_blocks, path, name), above | own))
@@ -54,13 +55,13 @@ def _open(path: Path, source: Source) -> EventFile:
             f"this is a store of pandas, with the key(s) {listed(keys, 8)}. Convert the one that holds the hits, as "
             f"with pandas.read_hdf(FILE, {shown(key)}).to_parquet(NEW_FILE)"
         )
-    return open_arrays(arrays, source)
+    return open_arrays([replace(array, stated={**apart, **array.stated}) for array in arrays], source)
 
 
 def _attributes(node: Any) -> dict[str, Any]:
     """Those attributes of a group or a dataset that may state a unit."""
     found = {}
-    for name in filter(_MAY_STATE.search, map(str, node.attrs)):
+    for name in filter(MAY_STATE.search, map(str, node.attrs)):
         with suppress(OSError, TypeError, KeyError):
             found[name] = node.attrs[name]
     return found
@@ -82,6 +83,7 @@ def _blocks(path: Path, name: str, step: int, first: int) -> Iterator[np.ndarray
                 "has probably stopped early: write the file again, or cut all its arrays to the rows that were written"
             )
         fillers = [np.ravel(dataset.attrs[key])[0] for key in ("_FillValue", "missing_value") if key in dataset.attrs]
+        fillers += [dataset.fillvalue] if dataset.dtype.kind == "f" and not 0 <= dataset.fillvalue <= 1 else []
         for start in range(first, len(dataset), step):
             block = dataset[start : start + step]
             is_filler = np.isin(block, fillers) if fillers and block.dtype.kind in "iuf" else np.False_

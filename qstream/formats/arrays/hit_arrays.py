@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from qstream.errors import InputError
 from qstream.events.batch import EventBatch, offsets_of
 from qstream.formats import columns
-from qstream.formats.arrays.tables import OFFSETS, Array, Table
+from qstream.formats.arrays.tables import Array, Table
 from qstream.formats.interface import EventFile, Source
 from qstream.formats.keys import with_positions
 from qstream.formats.padding import MARKS
@@ -67,7 +67,7 @@ def offsets_in(
     """
     for name in table.names:
         roles, usual = columns.roles_named([name], mapping), columns.plain(name)
-        are_sizes, are_offsets = "n_hits" in roles or usual in _SIZES, usual in (*OFFSETS, "offset")
+        are_sizes, are_offsets = "n_hits" in roles or usual in _SIZES, usual in (*columns.OFFSETS, "offset")
         if (are_sizes or are_offsets or "first_hit" in roles) and table.dtype(name).kind in "iu":
             values = whole_column(table, name)
             offsets = offsets_of(values) if are_sizes else values

@@ -16,7 +16,7 @@ from qstream.formats.hits import compare_detectors
 from qstream.formats.interface import EventFile, Source
 from qstream.formats.kept import Kept
 from qstream.formats.numbers import floats, is_numeric
-from qstream.formats.tables.truth_table import FACTS, Block, listed_events
+from qstream.formats.tables.truth_table import Block, listed_events
 from qstream.formats.tally import Concern
 
 _MUON = 13
@@ -32,11 +32,11 @@ def open_km3pipe(tables: Mapping[str, Table], source: Source) -> EventFile:
     offered = [*(("event_info", name) for name in info.names), *(("mc_tracks", name) for name in of_track)]
     kept, every = Kept(offered, options).checked(source.stated), [*info.names, *of_track]
     keys = columns.key_roles(info.names, options.columns)
-    facts = {} if options.columns.get("label") == "" else columns.find_roles(every, options.columns, FACTS)
+    facts = {} if options.columns.get("label") == "" else columns.find_roles(every, options.columns, columns.FACTS)
 
     currents = columns.places_of("is_cc", every, options.columns) if "is_cc" in facts else []
     is_listed = bool(currents) and every[currents[0]].startswith("W2LIST")
-    source.heeded.update(keys, facts)
+    options.heeded.update(keys, facts)
 
     def events() -> tuple[EventBatch, NDArray[np.int64]]:
         if not keys:

@@ -13,8 +13,9 @@ from qstream.events.batch import EventBatch
 from qstream.formats import columns
 from qstream.formats.arrays.hit_arrays import GROUP, add_groups, array_hits, existing, grouped, offsets_in
 from qstream.formats.arrays.km3pipe import open_km3pipe
-from qstream.formats.arrays.tables import OFFSETS, Array, Table, tables_of
+from qstream.formats.arrays.tables import Array, Table, tables_of
 from qstream.formats.arrow.in_memory import arrow_events
+from qstream.formats.hits import without_hits
 from qstream.formats.interface import EventFile, Source
 from qstream.formats.kept import Kept
 from qstream.formats.keys import NO_NUMBER
@@ -29,7 +30,7 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     options = source.options
     every = tables_of(arrays, options.columns)
     source = replace(source, stated={name: unit for array in arrays for name, unit in array.stated.items()})
-    source.heeded.update(["table"] if list(every) != [""] else [])
+    source.options.heeded.update(["table"] if list(every) != [""] else [])
     has_hits = any(
         columns.looks_like_hits(own.names, options.columns) and not _is_particles(own.names) for own in every.values()
     )
@@ -41,7 +42,7 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     names = {name: table.names for name, table in tables.items()}
     if len(names) == 1 and names[next(iter(names))][:1] in (["0"], ["1"]) and not options.columns:
         raise InputError("the array's columns have no names. Name them by their numbers from 1, as in --column x=2")
-    if len(plain := [array for array in arrays if len(array.shape) == 2 and columns.is_known(array.name)]) > 2:
+    if len(plain := [array for array in arrays if array.shape[1:2] > (1,) and columns.is_known(array.name)]) > 2:
         raise InputError(
             f"{columns.listed(array.path for array in plain)} have a row for each event, and its padding cannot be "
             "told from hits. Save the hits as arrays of one dimension, with an event_id for each"
@@ -49,6 +50,7 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     candidates = {name: own for name, own in names.items() if options.tables or not _is_particles(own)}
     chosen = columns.pick_tables(candidates, options.columns, [name.strip("/") for name in options.tables])
     first = tables[chosen[0]]
+    source.names.update(name for own in names.values() for name in own)
     if first.has_lists:
         return _listed_hits(first, source)
     beside = [table for table in tables.values() if table is not first and table.group in (first.group, "")]
@@ -57,9 +59,9 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     others = {name: own for name, own in names.items() if name not in chosen}
     events = EventTables(others, lambda name, roles: existing(tables[name], roles), source)
     hits = [array_hits(tables[name], events.for_hits(names[name])) for name in chosen]
-    _mind_stray_truth(tables, [*chosen, events.truth], first.group, source)
+    _mind_strays(tables, [*chosen, events.truth], first, source)
     keys, index = hits[0].layout.keys, every.get(_ICETRAY_INDEX + chosen[0])
-    empty = partial(_without_hits, index, truth_roles(index.names, options, keys)) if index else None
+    empty = partial(_listed_only, index, truth_roles(index.names, options, keys)) if index else None
     return events.joined(joined_tables(hits), keys, empty)
 
 
@@ -88,7 +90,7 @@ def _listed_hits(table: Table, source: Source) -> EventFile:
     return replace(arrow_events(first.schema, batches, source), total=table.length, counter=None)
 
 
-def _without_hits(index: Table, roles: Mapping[str, int]) -> Iterator[Block]:
+def _listed_only(index: Table, roles: Mapping[str, int]) -> Iterator[Block]:
     """The events that IceTray's index lists with no rows."""
     if roles and {"start", "stop"} <= set(index.names):
         for block in index.read({**roles, **{name: index.names.index(name) for name in ("start", "stop")}}):
@@ -102,10 +104,18 @@ def _is_particles(names: Sequence[str]) -> bool:
     return not has_sensors and "energy" in names and not {"zenith", "dir_x"}.isdisjoint(names)
 
 
-def _mind_stray_truth(tables: Mapping[str, Table], used: Iterable[str | None], group: str, source: Source) -> None:
+def _mind_strays(tables: Mapping[str, Table], used: Iterable[str | None], hits: Table, source: Source) -> None:
+    """Refuse values of the hits that lie apart from them."""
+    mapping = source.options.columns
+    lacks_charge = "charge" not in columns.roles_named(hits.names, mapping) and "charge" not in mapping
     for name in set(tables) - set(used):
-        roles = columns.roles_named(tables[name].names, source.options.columns)
-        if name.startswith(f"{group}[") and (stray := roles.intersection((*columns.MEASURED, "label", "pid"))):
+        roles = columns.roles_named(tables[name].names, mapping)
+        if lacks_charge and "charge" in roles and "time" not in roles and tables[name].length == hits.length:
+            raise InputError(
+                f"a charge for each hit lies in {shown(name or '/')}, and the hits in {shown(hits.name or '/')}. Write "
+                "them side by side, or add --column charge= to count each hit as 1"
+            )
+        if name.startswith(f"{hits.group}[") and (stray := roles.intersection((*columns.MEASURED, "label", "pid"))):
             raise InputError(
                 f"{columns.listed(tables[name].names)} have {tables[name].length:,} rows, unlike the hits. Give "
                 f"them a value for each hit, or ignore them with --column {min(stray)}="
@@ -128,19 +138,19 @@ def _ragged(hits: Sequence[Table], beside: Sequence[Table], source: Source) -> E
         )
     count = len(offsets) - 1
     of_events = [table for table in beside if table.length == count]
-    facts = max(of_events, key=lambda table: columns.plain(table.names[0]) not in OFFSETS, default=None)
+    facts = max(of_events, key=lambda table: columns.plain(table.names[0]) not in columns.OFFSETS, default=None)
     add_groups(hits[0], offsets)
 
     names = facts.names if facts else []
     kept = Kept([(name,) for name in names], source.options).checked(source.stated)
     roles = truth_roles(names, source.options, columns.key_roles(names, source.options.columns)) | kept.roles
 
-    source.heeded.update(roles, ("n_hits", "first_hit"))
+    source.options.heeded.update(roles, ("n_hits", "first_hit"))
 
     def events() -> EventBatch:
         if facts and roles:
             return listed_events(facts.read(roles), source, kept)
         kept.table({}, source.tally)
-        return EventBatch.build(source.name, np.full(count, NO_NUMBER), np.zeros(count), [], [], [], None, [])
+        return without_hits(source.name, np.full(count, NO_NUMBER))
 
     return grouped(hits, GROUP, source, lambda: (events(), np.arange(count)))

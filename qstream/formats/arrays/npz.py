@@ -20,7 +20,7 @@ from qstream.formats.arrow.leaves import brief
 from qstream.formats.interface import EventFile, Format, Source
 from qstream.formats.options import ReadOptions
 from qstream.formats.text.packing import ZIP_MAGIC, zip_archive
-from qstream.formats.units import stated_in
+from qstream.formats.units import is_statement, stated_in
 
 _CUT = "the NumPy file is cut short. Fetch it again"
 
@@ -36,7 +36,8 @@ def _open(path: Path, source: Source) -> EventFile:
         with _member(path, member) as file:
             shape, _, dtype = _header(file)
             name = member.removesuffix(".npy") or "array"
-            if "unit" in name.lower() and dtype.kind in "SU" and 0 < dtype.itemsize * math.prod(shape) < 2**16:
+            is_short = dtype.kind in "SU" or (dtype.kind in "fiu" and not shape)
+            if is_statement(name) and is_short and 0 < dtype.itemsize * math.prod(shape) < 2**16:
                 stated |= stated_in({name: next(_rows(file, (math.prod(shape),), dtype, 2**16, 0))})
                 continue
         if dtype.hasobject:

@@ -14,7 +14,6 @@ from qstream.formats import columns
 from qstream.formats.text.blocks import shown
 from qstream.formats.units import Stated
 
-OFFSETS = ("offsets", "eventoffsets", "hitoffsets", "rowsplits", "indptr", "ptr")  # of where events begin
 _POSITIONS = ("pos", "position", "positions", "xyz")  # names of arrays of shape (hits, 3)
 _BLOCK_BYTES = 2**24
 _LISTS_AT_ONCE = 100
@@ -49,8 +48,10 @@ class Table:
         self._columns: dict[str, tuple[Array, str | int | None]] = {}
         for array in arrays:
             if array.dtype.names:
-                self._columns |= {name: (array, name) for name in array.dtype.names if not array.dtype[name].shape}
-            elif len(array.shape) == 1:
+                self._columns |= {
+                    name: (array, name) for name in array.dtype.names if _is_single(array.dtype[name].shape)
+                }
+            elif _is_single(array.shape[1:]):
                 self._columns[array.name] = (array, None)
             else:
                 names = columns.AXES if _is_positions(array) else columns.numbered(mapping, array.shape[1])
@@ -65,7 +66,7 @@ class Table:
 
     def dtype(self, name: str) -> np.dtype:
         array, part = self._columns[name]
-        return array.dtype[part] if isinstance(part, str) else array.dtype
+        return array.dtype[part].base if isinstance(part, str) else array.dtype
 
     @property
     def has_lists(self) -> bool:
@@ -87,9 +88,9 @@ def tables_of(arrays: Iterable[Array], mapping: Mapping[str, str]) -> dict[str, 
     """By name. Of the arrays in one group, those as long as its times are the table that has the group's name."""
     tables, side_by_side = {}, []
     for array in arrays:
-        if len(array.shape) == 1 and (array.dtype.names or columns.plain(array.name) in OFFSETS):
+        if len(array.shape) == 1 and (array.dtype.names or columns.plain(array.name) in columns.OFFSETS):
             tables[array.path] = Table([array], mapping)
-        elif len(array.shape) == 1 or _is_positions(array):
+        elif _is_single(array.shape[1:]) or _is_positions(array):
             side_by_side.append(array)
         elif len(array.shape) == 2 and not array.dtype.names and array.shape[1] <= 1000:
             tables[array.path] = Table([array], mapping)
@@ -105,12 +106,18 @@ def _holds_lists(kind: np.dtype) -> bool:
     return kind.metadata is not None and kind.metadata.get("vlen", str) not in (str, bytes)
 
 
+def _is_single(shape: tuple[int, ...]) -> bool:
+    """Whether a cell of this `shape` holds one value, as in a column vector."""
+    return shape in ((), (1,))
+
+
 def _is_positions(array: Array) -> bool:
     return array.shape[1:] == (3,) and columns.plain(array.name) in _POSITIONS
 
 
 def _column(block: np.ndarray, part: str | int | None, array: Array) -> pa.Array:
     values = block if part is None else block[part] if isinstance(part, str) else block[:, part]
+    values = values[:, 0] if values.ndim > 1 else values
     if _holds_lists(array.dtype[part] if isinstance(part, str) else array.dtype):
         every = np.concatenate(list(values))
         inner = _column(every, None, replace(array, dtype=every.dtype))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from qstream.events.rows import PULSE_COLUMNS
 from qstream.events.sensors import first_faults
 from qstream.formats import columns, truth
 from qstream.formats.arrow.leaves import Leaf
-from qstream.formats.hits import HitColumns, several_events, unequal_lists, with_hits
+from qstream.formats.hits import HitColumns, several_events, unequal_lists, with_hits, without_hits
 from qstream.formats.interface import Source
 from qstream.formats.kept import Kept, per_event
 from qstream.formats.keys import Keys, event_keys, with_positions
@@ -25,9 +26,9 @@ from qstream.formats.tables.hit_rows import constant_column
 from qstream.formats.tables.joining import NO_HITS, merged
 from qstream.formats.tally import Concern
 from qstream.formats.text.blocks import shown
+from qstream.formats.units import is_statement
 
 _RUN_COLUMNS = ("source", "status", "reason")
-_FACTS = (*columns.KEY, "source_id", "n_hits", *columns.TRUTH)
 
 
 def has_event_rows(leaves: list[Leaf], options: ReadOptions) -> bool:
@@ -51,7 +52,10 @@ class EventRows:
         source = _with_pulses(source, leaves)
         self._source, mapping = source, source.options.columns
         constants = source.constants([leaf.name for leaf in leaves])
-        columns.check_mapping([*(leaf.name for leaf in leaves), *constants], mapping)
+        source.names.update([*(leaf.name for leaf in leaves), *constants])
+        # pandas does not store an index that counts the rows from 0.
+        unstored = {columns.UNNAMED_INDEX} & {mapping.get("event_id", "")}
+        columns.check_mapping([*(leaf.name for leaf in leaves), *constants, *unstored], mapping)
         self._tables = [_HitLists(group, leaves, source, may_lack_positions) for group in _hit_groups(leaves, source)]
         self.hits = [leaf for table in self._tables for leaf in table.leaves.values()]
         self.needs_geometry = any(table.needs_geometry for table in self._tables)
@@ -64,7 +68,7 @@ class EventRows:
         # A nested EventID, unlike event_no, repeats from one run of the detector to the next.
         repeating = [leaf for leaf in others if leaf.path[1:] == ("EventID",) and "event_id" not in mapping]
         others = [leaf for leaf in others if leaf not in repeating]
-        found = columns.find_roles([leaf.name for leaf in others], mapping, _FACTS)
+        found = columns.find_roles([leaf.name for leaf in others], mapping, columns.EVENT_ROLES)
         self.facts = {role: others[place] for role, place in found.items()} | dict(zip(["event_id+"], repeating))
         of_hit = [leaf for leaf in leaves if leaf.depth and leaf.path[:-1] in of_hits]
         repeated = columns.find_roles([leaf.name for leaf in of_hit], mapping, ("run", "event_id", "subevent"))
@@ -77,8 +81,12 @@ class EventRows:
         stored = {leaf.path[0]: leaf for leaf in others if leaf.path[0] in _RUN_COLUMNS and not leaf.depth}
         if len(stored) == len(_RUN_COLUMNS):
             self.facts |= stored
-        named = columns.find_roles(list(constants), mapping, _FACTS)
+        named = columns.find_roles(list(constants), mapping, columns.EVENT_ROLES)
         self._constants = {role: list(constants.values())[place] for role, place in named.items()}
+        has_ids = "event_id" in (*self.facts, *named, *mapping) or "source_id" in self.facts or bool(repeating)
+        alone = [] if has_ids else [leaf for leaf in others if len(leaf.path) == 1 and not leaf.depth]
+        self._likely_ids = [leaf for leaf in alone if columns.LIKE_AN_ID.fullmatch(columns.plain(leaf.name))][:1]
+        self._statements = [leaf for leaf in leaves if any(map(is_statement, leaf.path))]
         offered = (
             [*others, *(leaf for leaf in leaves if leaf.depth and leaf not in others)] if source.options.keep else []
         )
@@ -86,19 +94,20 @@ class EventRows:
         self._kept = Kept(paths, source.options, source.elsewhere, of_hits=range(len(others), len(offered))).checked(
             source.stated
         )
-        source.heeded.update(self.facts, named, *(table.leaves for table in self._tables))
-        source.heeded.update(["table"] if any(of_hits) else [])
+        source.options.heeded.update(self.facts, named, *(table.leaves for table in self._tables))
+        source.options.heeded.update(["table"] if any(of_hits) else [])
         self._kept_from = {role: [*offered, *source.partition.values()][at] for role, at in self._kept.roles.items()}
 
     @property
     def leaves(self) -> list[Leaf]:
         """All the columns that are read."""
-        return [*self.hits, *self.facts.values(), *(one for one in self._kept_from.values() if isinstance(one, Leaf))]
+        kept = [one for one in self._kept_from.values() if isinstance(one, Leaf)]
+        return [*self.hits, *self.facts.values(), *kept, *self._likely_ids, *self._statements]
 
     @property
     def needs_sample(self) -> bool:
         """Whether its first rows may show a fault for which the whole input is refused."""
-        return bool(self._kept_from) or not self._repeated.isdisjoint(self.facts.values())
+        return bool(self._kept_from or self._statements) or not self._repeated.isdisjoint(self.facts.values())
 
     def leaves_for(self, role: str) -> list[Leaf]:
         """The column of each table of hits that plays this `role`."""
@@ -109,22 +118,24 @@ class EventRows:
         count = rows if isinstance(rows, int) else len(rows)
         keys = event_keys({}, count) if isinstance(rows, int) else self._keys(rows)
         ids = with_positions(keys.number, position)
-        batch = EventBatch.build(self._source.name, ids, np.zeros(count), [], [], [], None, [])
+        batch = without_hits(self._source.name, ids)
         return replace(batch, source_id=keys.text).mark(batch.ok, Status.REJECTED, reasons)
 
     def events(self, rows: pa.RecordBatch, position: int) -> EventBatch:
         keys, counted = self._keys(rows), self.facts.get("n_hits")
         counts = (counted.name, NumberReader().column(counted.first(rows))[0]) if counted else None
         parts = [table.events(rows, position, counts) for table in self._tables]
-        if not parts:
-            parts = [
-                EventBatch.build(self._source.name, np.zeros(len(rows)), np.zeros(len(rows)), [], [], [], None, [])
-            ]
-        batch = parts[0]
+        batch = parts[0] if parts else without_hits(self._source.name, keys.number)
         if len(parts) > 1:
             by_event = np.arange(len(parts) * len(rows)).reshape(len(parts), -1).T.ravel()
             batch = merged(EventBatch.concat(parts).take(by_event), np.arange(len(rows)) * len(parts))
         ids = with_positions(keys.number, position)
+        for leaf in self._likely_ids:
+            self._source.tally.add(
+                Concern.IDS_UNUSED, len(ids) * (leaf.first(rows).to_pylist() != ids.tolist()), leaf.name
+            )
+        for leaf, table in product(self._statements, self._tables):
+            table.columns.check_statements(leaf.path, leaf.read(rows)[0])
         kept = {
             role: per_event(role, *one.read(rows)) if isinstance(one, Leaf) else constant_column(one, len(rows))
             for role, one in self._kept_from.items()
@@ -183,11 +194,11 @@ class _HitLists:
         spare = [leaf.name for leaf in group + beside if is_numeric(leaf.kind)]
         x = columns.places_of("x", names, options.columns)
         looks_up = options.geometry is not None and (not x or may_lack_positions(group[x[0]]))
-        self._hits = HitColumns(names, options, spare, looks_up, stated=source.stated)
-        self.needs_geometry = self._hits.looks_up
-        self.leaves = {role: group[place] for role, place in self._hits.roles.items()}
+        self.columns = HitColumns(names, options, spare, looks_up, stated=source.stated)
+        self.needs_geometry = self.columns.looks_up
+        self.leaves = {role: group[place] for role, place in self.columns.roles.items()}
         for role, leaf in list(self.leaves.items()):
-            if role in self._hits.spare_roles and not is_numeric(leaf.kind):
+            if role in self.columns.spare_roles and not is_numeric(leaf.kind):
                 del self.leaves[role]
             elif role not in MARKS and not is_numeric(leaf.kind):
                 raise InputError(f"column {shown('.'.join(leaf.path))} holds {leaf.kind}, expected numbers")
@@ -206,16 +217,16 @@ class _HitLists:
         flat = {role: values.filter(np.repeat(even, own)) if faults else values for role, (values, own) in read.items()}
         values = {role: floats(column) for role, column in flat.items() if role not in MARKS}
         tally, sizes = self._source.tally, np.where(even, sizes, 0)
-        wanted, unknown, name_sensor = self._hits.place(values, flat, tally, is_sample=not position)
+        wanted, unknown, name_sensor = self.columns.place(values, flat, tally, is_sample=not position)
         if counts and "n_hits" in self._source.options.columns:
             surplus = np.arange(sizes.sum()) >= np.repeat(np.cumsum(sizes) - sizes + counts[1], sizes)
             wanted, unknown = ~surplus if wanted is None else wanted & ~surplus, unknown & ~surplus
         elif counts and wanted is None and len(set(sizes.tolist())) == 1 < len(sizes):
             tally.add(Concern.LONGER_THAN_COUNTED, np.count_nonzero(counts[1] < sizes), counts[0])
-        self._hits.count(self._source.tally, values["time"], time.type)
+        self.columns.count(self._source.tally, values["time"], time.type)
         x, y, z, times = (values[role] for role in (*columns.AXES, "time"))
         batch = EventBatch.build(self._source.name, np.zeros(len(rows)), sizes, x, y, z, values.get("charge"), times)
-        ids: dict[str, Any] = self._hits.ids(values)
+        ids: dict[str, Any] = self.columns.ids(values)
         batch, blank = replace(batch, first_time=values.get("first_time"), **ids), np.zeros(len(rows), bool)
 
         events, hits = first_faults(batch.offsets, unknown)

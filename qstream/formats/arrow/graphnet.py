@@ -25,7 +25,7 @@ def _open(path: Path, source: Source) -> EventFile:
         EventTables(tables, lambda name, roles: _read_table(parts[name], roles), source),
         _column_names(path),
     )
-    source.heeded.update(["table"] if _is_part(path.absolute()) else [])
+    source.options.heeded.update(["table"] if _is_part(path.absolute()) else [])
     if maps:
         file = joined_tables([parquet.hit_table(part, events.for_hits(_column_names(part))) for part in (path, *maps)])
     else:

@@ -44,11 +44,13 @@ def table_events(
     if (first := next(rest, None)) is None:
         return
     with naming(source):
-        if isinstance(every, Sequence):
-            yield from checked_file(arrow_events(first.schema, lambda: every, given).batches(), options, given.tally)
+        is_whole = isinstance(every, Sequence)
+        file = arrow_events(first.schema, lambda: every if is_whole else chain([first], rest), given, once=not is_whole)
+        given.warn_of_unread_truth()
+        if is_whole:
+            yield from checked_file(file.batches(), options, given.tally)
             return
-        stream = arrow_events(first.schema, lambda: chain([first], rest), given, once=True)
-        for batch in checked_batches(stream.batches(), options.geometry, given.tally):
+        for batch in checked_batches(file.batches(), options.geometry, given.tally):
             given.tally.publish()
             yield batch
 

@@ -1,4 +1,4 @@
-"""pandas stores an index of evenly spaced numbers only in the metadata. With a name, it is a column like any other."""
+"""pandas stores an index of evenly spaced numbers only in the metadata. It is a column like any other."""
 
 import json
 from contextlib import suppress
@@ -10,6 +10,7 @@ import pyarrow as pa
 from qstream.errors import InputError
 from qstream.events.rows import number_array
 from qstream.formats import columns
+from qstream.formats.arrow.leaves import leaves_of
 from qstream.formats.options import ReadOptions
 from qstream.formats.text.blocks import shown
 
@@ -21,13 +22,15 @@ class RangeIndex:
 
     @classmethod
     def of(cls, schema: pa.Schema) -> "RangeIndex | None":
-        """The named index that the metadata of a `schema` describes, if there is one."""
+        """The index that the metadata of a `schema` describes, unless it has no name and only counts rows."""
         if b'"range"' in (text := (schema.metadata or {}).get(b"pandas", b"")):
             with suppress(ValueError, LookupError, TypeError, OverflowError):
                 (index,) = json.loads(text)["index_columns"]
                 values = range(*(np.int64(index[part]) for part in ("start", "stop", "step")))
-                if isinstance(index["name"], str) and index["name"] not in schema.names and len(values) >= 0:
-                    return cls(index["name"], values)
+                may_be_ids = (values.start, values.step) != (0, 1) and any(leaf.depth for leaf in leaves_of(schema))
+                name = columns.UNNAMED_INDEX if index["name"] is None and may_be_ids else index["name"]
+                if isinstance(name, str) and name not in schema.names and len(values) >= 0:
+                    return cls(name, values)
         return None
 
     def added_to(self, rows: pa.RecordBatch, start: int) -> pa.RecordBatch:

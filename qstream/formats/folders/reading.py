@@ -15,15 +15,17 @@ from qstream.formats.detect import open_events
 from qstream.formats.folders.datasets import Named, datasets, may_continue, plan_for
 from qstream.formats.folders.names import is_part
 from qstream.formats.folders.neighbours import Neighbours
-from qstream.formats.folders.repeats import Copies, Probes, compare_with_listing, repeats
+from qstream.formats.folders.repeats import Copies, Probes, Twins, compare_with_listing, repeats
 from qstream.formats.folders.search import search, warn_of_omissions
 from qstream.formats.interface import EventFile
+from qstream.formats.keys import fingerprints
 from qstream.formats.options import ReadOptions
 from qstream.formats.pieces import Piece, pieces_of
 from qstream.formats.tables.joining import as_one
 from qstream.formats.tables.sorting import joined_by_key
+from qstream.formats.tables.survey import Order
 from qstream.formats.tally import Concern, Concerns
-from qstream.formats.text.blocks import naming
+from qstream.formats.text.blocks import naming, printable
 
 Place = tuple[int, int]  # A file's place in the list, and how many of its events come before.
 _MOST_HELD, _MOST_HELD_BYTES = 1_000, 2**32  # An opened table holds a few numbers per event.
@@ -104,7 +106,7 @@ class Files:
     def __init__(self, named: Sequence[Named], options: ReadOptions) -> None:
         self.named, self._options = named, options
         self._opened: dict[int, EventFile] = {}
-        self._held_bytes = 0
+        self._held_bytes, self.twins = 0, Twins(options)
 
     def opened(self, number: int) -> EventFile:
         """The file at this place in the list. Raises InputError if it holds no events."""
@@ -190,17 +192,17 @@ class Files:
                     file = parts[place] if parts else self.opened(number)
                     if isinstance(file, InputError):
                         raise file
+                    self._warn_if_copy(copies, number)
                     if in_pieces and (groups := file.groups()):
                         with naming(name):
                             pieces = PlacedPieces(pieces_of(path, name, options, groups), number)
-                        self._warn_if_copy(copies, number, pieces.pieces)
                         neighbours.forget()
                         yield from filter(None, [held, pieces])
                         held = None
                         continue
                     for batch in file.after(start) if start and file.after else file.batches():
-                        if done == start:
-                            self._warn_if_copy(copies, number, batch)
+                        if not file.survey or file.survey().order is not Order.RESTARTED:  # That has its own warning.
+                            self.twins.add(printable(name), done, fingerprints(batch))
                         count = file.total or (len(file.survey().keys) if file.survey else None)
                         placed = Placed(batch, number, done, recut=file.recut(), of=count)
                         last = held.events if held else None
@@ -222,14 +224,11 @@ class Files:
                     held = None
         yield from filter(None, [held])
 
-    def _warn_if_copy(self, copies: Copies, number: int, first: EventBatch | list[Piece]) -> None:
-        (path, name), options = self.named[number], self._options
-        if options.same_id == "separate" or len(self.named) == 1:
-            return
-        if (original := copies.original_of(number)) is not None:
+    def _warn_if_copy(self, copies: Copies, number: int) -> None:
+        name, options = self.named[number][1], self._options
+        if options.same_id != "separate" and (original := copies.original_of(number)) is not None:
             Concerns(options.notices, name).warn(Concern.COPY, 1, self.named[original][1])
-        elif is_part(path) and (original := copies.same_start(number, first)) is not None:
-            Concerns(options.notices, name).warn(Concern.SAME_START, 1, self.named[original][1])
+            self.twins.settled.add(printable(name))
 
     def _lead_in(self, number: int, skipped: int) -> Place:
         """Where reading must begin so that no event from this place on lacks hits that lie in earlier files."""

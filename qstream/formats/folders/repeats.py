@@ -2,6 +2,7 @@
 
 import filecmp
 import os
+import threading
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,12 +17,13 @@ from qstream.formats import columns
 from qstream.formats.arrow.leaves import ARROW_ERRORS
 from qstream.formats.folders.names import family_of, partition_of
 from qstream.formats.keys import hit_hashes
-from qstream.formats.pieces import Piece
+from qstream.formats.options import ReadOptions
 from qstream.formats.tally import Concern, Concerns
 from qstream.notices import Notices
 
 _PROBES, _LEAST_PROBES = 64, 3  # Two photons can be equal by chance, but not so many.
 _END_BYTES = 2**14
+_REMEMBERED = 2**19
 
 
 class Copies:
@@ -31,26 +33,6 @@ class Copies:
         self._paths, self._seen = paths, 0
         self._by_size: dict[object, list[int]] = {}  # The files whose ends have not been read.
         self._by_ends: dict[object, int] = {}
-        self._by_start: dict[object, int] = {}
-        self._by_shape: dict[object, tuple[int, Piece] | None] = {}  # None once the first of that shape is read.
-
-    def same_start(self, number: int, first: EventBatch | list[Piece]) -> int | None:
-        """The place of an earlier part in the folder of the one at `number` that begins with the same event.
-
-        `first` has that file's first events, or all its pieces. Those are read only if their sizes have been seen.
-        """
-        folder = self._paths[number].parent
-        if isinstance(first, list):
-            shape = folder, sum(map(len, first)), sum(piece.hits for piece in first)
-            if (earlier := self._by_shape.setdefault(shape, (number, first[0]))) and earlier[0] == number:
-                return None
-            if earlier:
-                self._by_shape[shape] = None
-                self.same_start(earlier[0], next(earlier[1].batches())[0])
-            first = next(first[0].batches())[0]
-        hashes = np.unique(hit_hashes(first.slice(0, int(np.searchsorted(first.offsets, _LEAST_PROBES)))))
-        original = self._by_start.setdefault((folder, len(hashes), int(hashes.sum())), number)
-        return original if original != number and len(hashes) >= _LEAST_PROBES else None
 
     def original_of(self, number: int) -> int | None:
         """The place of an earlier file with the same content as the one at `number`. Ask in the files' order."""
@@ -74,6 +56,31 @@ class Copies:
             ):
                 return original
         return None
+
+
+class Twins:
+    """Finds events that are there twice, in one file or in two. A new event may push an old one out of its memory."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options, self._lock, self._sources = options, threading.Lock(), dict[str, int]()
+        self._seen = np.zeros((3, _REMEMBERED), np.uint64)  # Each event's fingerprint, source and row.
+        self.settled: set[str] = set()  # The sources that need no more warning.
+
+    def add(self, source: str, row: int, prints: NDArray[np.uint64]) -> None:
+        """Take note of the events of a `source` from this `row` on, by their `prints`. They may come again."""
+        if self._options.same_id == "separate" or source in self.settled:
+            return
+        with self._lock:
+            rows, number = np.flatnonzero(prints), self._sources.setdefault(source, len(self._sources))
+            own = np.array([prints[rows], np.full(len(rows), number, np.uint64), (rows + row).astype(np.uint64)])
+            slots = (own[0] >> np.uint64(32)).astype(np.intp) % _REMEMBERED
+            is_new = self._seen[0, slots] != own[0]
+            self._seen[:, slots[is_new]] = own[:, is_new]
+            seen = self._seen[:, slots]
+            if (twice := (seen[0] == own[0]) & (seen != own).any(axis=0)).any():
+                self.settled.add(source)
+                other = list(self._sources)[seen[1, twice.argmax()]]
+                Concerns(self._options.notices, source).warn(Concern.EVENTS_REPEAT, 1, other)
 
 
 class Probes:

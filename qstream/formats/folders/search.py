@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from qstream.formats.detect import open_events
 from qstream.formats.folders.names import natural_order
 from qstream.formats.options import ReadOptions
 from qstream.formats.tally import Concern, Concerns
+from qstream.notices import Notices
 
 _NEVER_EVENTS = re.compile(
     r"^(\.git|\._.*|__MACOSX|__pycache__|\.?venv|_(common_)?metadata)$|^(readme|licen[cs]e|sensor_geometry)\.(txt|md|csv)$"
@@ -120,7 +121,7 @@ def _files_in(paths: Iterable[Path]) -> Iterator[Path]:
 
 def _holds_events(path: Path, options: ReadOptions) -> bool:
     try:
-        return open_events(path, options, path.name).total != 0
+        return open_events(path, replace(options, notices=Notices(), heeded=set()), path.name).total != 0
     except InputError as error:  # these are raised only of files whose hits were found
         return any(advice in str(error) for advice in ("--geometry FILE", "several tables", "may be the hits' charge"))
 

@@ -32,7 +32,7 @@ def _open(path: Path, source: Source) -> EventFile:
     options = source.options
     head = text_head(path, options.encoding)
     whole = _is_document(head)
-    source.heeded.add("encoding")
+    source.options.heeded.add("encoding")
 
     def records(reader: RecordReader, skipped: int = 0) -> Iterator[Record]:
         blocks = file_blocks(path, options.encoding)
@@ -238,4 +238,4 @@ def _batches(records: Iterable[Record]) -> Iterator[EventBatch]:
         yield assemble(held)
 
 
-FORMAT = Format(lambda head: _OPENING.search(head) is not None, _open, _is_whole)
+FORMAT = Format(lambda head: (b"{" in head or b"[" in head) and _OPENING.search(head) is not None, _open, _is_whole)

@@ -43,6 +43,7 @@ class MessageReader:
         try:
             if message.startswith((STREAM_MAGIC, FILE_MAGIC)):
                 return self._arrow(message, source, position, place)
+            self._options.heeded.add("encoding")
             if not message.startswith(b'{"') or message[2:4].count(0) or self._options.encoding:
                 message = read_whole(clean_blocks([message], self._options.encoding), limits.MAX_MESSAGE_BYTES)
             return parse_record(message, self._records, source, position, place)

@@ -22,11 +22,10 @@ from qstream.formats.records.lists import checked_hits, hit_arrays, is_list, is_
 from qstream.formats.records.record import Record, assemble
 from qstream.formats.tally import Concern, Concerns, StreamTallies
 from qstream.formats.text.blocks import printable, shown
-from qstream.formats.units import Stated, check_units, stated_in
+from qstream.formats.units import Stated, check_units, is_statement, stated_in
 from qstream.formats.values import checked_values, needs_checking
 
 _USUAL_TABLES = ("hits", "photons", "pulses")
-_FACTS = (*columns.KEY, "source_id", "n_hits", *columns.TRUTH)
 
 
 class RecordReader:
@@ -39,14 +38,13 @@ class RecordReader:
 
     def __init__(self, options: ReadOptions, file: Source | None = None) -> None:
         self._options, self._file, self.tallies = options, file, StreamTallies(options.notices)
-        self.heeded = file.heeded if file else set[str]()
         self.stated: Stated = {}  # The units that a document states for all its events.
         self._looked_up: dict[HitColumns, list[Values]] | None = None
         # Nearly every event of a feed has the same keys as the one before.
         mapping = options.columns
         self._is_hits = lru_cache(64)(lambda names: columns.looks_like_hits(names, mapping))
         self._hit_columns = lru_cache(64)(lambda names, spare, lists: HitColumns(names, options, spare, lists=lists))
-        self._facts = lru_cache(64)(lambda names: columns.find_roles(names, mapping, _FACTS))
+        self._facts = lru_cache(64)(lambda names: columns.find_roles(names, mapping, columns.EVENT_ROLES))
         self._kept = KeptValues(options, file.partition if file else {})
 
     def read(self, event: Any, source: str, position: int, place: str) -> Record:
@@ -70,13 +68,20 @@ class RecordReader:
             known = len(facts)
             _set_key(record, facts)
             record.label = _label(facts, tally)
-            stated = {**self.stated, **stated_in({key: event[key] for key in event if _is_about_units(key)})}
-            self.heeded.update(facts)
+            statements = {key: event[key] for key in event if _is_about_units(key)}
+            stated = {**self.stated, **stated_in(statements)}
+            if stated and len(statements) == len(event):  # Such a line speaks for the events below it.
+                self.stated = stated
+                check_units(columns.MEASURED, {role: place for place, role in enumerate(columns.MEASURED)}, stated)
+            self._options.heeded.update(facts)
+            if self._file and not self._file.names:
+                self._file.names.update([*map(str, event), *(role for role in facts if role in columns.TRUTH)])
             tables = [self._hits(table, record, tally, stated, facts) for table in self._hit_tables(event) if table]
             if len(facts) > known:
                 _set_key(record, facts)
             if tables:
                 hits = tables[0] if len(tables) == 1 else joined_hits(tables)
+                self._mind_ids(event, facts, len(hits["time"]), record, tally)
                 rows = checked_hits(np.array([hits[name] for name in SENSOR_FIELDS if name in hits]))
                 record.hits, record.first_time = rows[:5], hits.get("first_time")
                 record.ids = {name: hits[name] for name in ID_FIELDS if name in hits}
@@ -115,6 +120,22 @@ class RecordReader:
                 record.fault, record.first_time, record.ids = f"{place}: {batch.reason[0]}", None, {}
         tally.publish()
 
+    def _mind_ids(
+        self, event: Mapping[Any, Any], facts: Mapping[str, Any], hits: int, record: Record, tally: Concerns
+    ) -> None:
+        """Refuse one object that holds many events, and warn of a member that may be the id that is missing."""
+        for role, given in facts.items():
+            if columns.is_key(role) and isinstance(given, list) and len(given) == hits > len(set(map(str, given))) + 1:
+                record.recognised = False
+                raise InputError(f"{several_events(role)}. If they are not, add --column {role}=")
+        for key in filter(_may_part_events, event):
+            if not columns.LIKE_AN_ID.fullmatch(columns.plain(str(key))):
+                if isinstance(event[key], list) and hits != len(event[key]) > 1:
+                    record.recognised = False
+                    raise InputError(f"{key} parts the hits into several events: write one object for each")
+            elif "event_id" not in (*facts, *self._options.columns) and "source_id" not in facts:
+                tally.add(Concern.IDS_UNUSED, str(event[key]) != str(record.event_id), str(key))
+
     def _facts_of(self, event: Mapping[Any, Any]) -> dict[str, Any]:
         """The key and the truth, from the event or from its members for truth and for its header."""
         facts: dict[str, Any] = {}
@@ -150,6 +171,8 @@ class RecordReader:
             return [hit.get(key) if isinstance(hit, Mapping) else None for hit in table] if by_hit else table[key]
 
         lists = {role: column(place) for role, place in hits.roles.items()}
+        if inner := {key: column(place) for place, key in enumerate(keys) if is_statement(str(key))}:
+            stated = {**stated, **stated_in({key: own[0] if by_hit else own for key, own in inner.items()})}
         if stated:
             check_units(_names(keys), hits.roles, stated)
         for role, place in self._facts(_names(keys)).items():
@@ -158,7 +181,7 @@ class RecordReader:
                 if len(set(map(str, own))) > 1:
                     raise InputError(several_events(role))
                 facts.setdefault(role, next(iter(own)))
-        self.heeded.update(hits.roles)
+        self._options.heeded.update(hits.roles)
         record.recognised = any(map(is_list, lists.values()))
         lists = {
             role: given for role, given in lists.items() if given is not None or role not in ("charge", "first_time")
@@ -188,7 +211,7 @@ class RecordReader:
         usual = [name for name in tables if columns.plain(name) in _USUAL_TABLES]
         names = {name: _names(_keys(table)) for name, table in tables.items()}
         if (wanted := self._options.tables) and any(names.values()):
-            self.heeded.add("table")
+            self._options.heeded.add("table")
             there = [name for name in wanted if columns.plain(name) in map(columns.plain, tables)]
             return [tables[name] for name in columns.pick_tables(names, self._options.columns, there or wanted)]
         if len(usual) == 1 and tables[usual[0]]:
@@ -209,7 +232,14 @@ def _holds_facts(member: str) -> bool:
 
 @lru_cache(maxsize=256)
 def _is_about_units(member: object) -> bool:
-    return any(word in str(member).lower() for word in ("unit", "meta", "attrs"))
+    return is_statement(str(member)) or any(word in str(member).lower() for word in ("unit", "meta", "attrs"))
+
+
+@lru_cache(maxsize=256)
+def _may_part_events(member: object) -> bool:
+    name = columns.plain(str(member))
+    is_count = not columns.roles_named([name], {}).isdisjoint(("n_hits", "first_hit"))
+    return is_count or name in columns.OFFSETS or bool(columns.LIKE_AN_ID.fullmatch(name))
 
 
 def _is_table(value: Any) -> bool:

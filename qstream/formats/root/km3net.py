@@ -54,7 +54,7 @@ def _open(path: Path, source: Source) -> EventFile:
         wanted = {column: values[column] for column in (list(values)[place] for place in kept.roles.values())}
         schema = _rows(branches, lists, 0, 0).schema
     layout = EventRows(leaves_of(schema), replace(source, options=replace(options, table=tables, keep=())))
-    source.heeded.add("table")
+    options.heeded.add("table")
     step = int(np.clip(limits.BATCH_HITS * total // max(1, hits), 1, limits.BATCH_EVENTS))
 
     def batches(skipped: int = 0) -> Iterator[EventBatch]:

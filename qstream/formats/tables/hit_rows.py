@@ -22,6 +22,7 @@ from qstream.formats.padding import MARKS
 from qstream.formats.tables.joining import TWO_LABELS
 from qstream.formats.tally import Concern
 from qstream.formats.text.blocks import shown
+from qstream.formats.units import is_statement
 from qstream.formats.values import LEAST_CHARGE
 
 _BLANK = "the row has no position and no time"
@@ -29,7 +30,6 @@ _LIKE_A_KEY = re.compile(
     r"(event|evt|run|sub|split|trigger|window|readout|frame|slice|spill|file|batch)(?!.*(time|mask|flag|type|bit|hit))"
 )
 _UNNAMED = "unnamed"  # The role of a column that may be the index of pandas.
-_FACTS = ("label", "pid", "interaction", "is_cc")
 
 
 @dataclass
@@ -68,7 +68,7 @@ class TableLayout:
         every = [*names, *constants]
         columns.check_mapping(every, mapping)
         self.hits = HitColumns(every, source.options, numeric, may_lack_positions, stated=source.stated)
-        roles = self.hits.roles | columns.key_roles(every, mapping) | columns.find_roles(every, mapping, _FACTS)
+        roles = self.hits.roles | columns.key_roles(every, mapping) | columns.find_roles(every, mapping, columns.FACTS)
         self.keys = [role for role in roles if columns.is_key(role)]
         self.has_ids = not {"event_id", "frame", "trigger", "subevent", "source_id"}.isdisjoint(roles)
         self.kept = Kept([(name,) for name in (*names, *source.partition)], source.options, source.elsewhere).checked(
@@ -80,8 +80,11 @@ class TableLayout:
         self._constants |= {role: folders[at - len(names)] for role, at in self.kept.roles.items() if at >= len(names)}
         others = [name for place, name in enumerate(names) if name and place not in roles.values()]
         doubtful = [name for name in others if _LIKE_A_KEY.search(columns.plain(name)) and not columns.is_known(name)]
+        doubtful += [name for name in others if "event_id" not in roles and columns.plain(name) in ("id", "entry")]
         self.doubtful = {} if "subevent" in mapping or not self.has_ids else {f"doubtful {n}": n for n in doubtful[:3]}
-        self.roles |= {role: names.index(name) for role, name in self.doubtful.items()}
+        self.statements = {f"states {name}": name for name in others if is_statement(name)}
+        self.roles |= {role: names.index(name) for role, name in (self.doubtful | self.statements).items()}
+        source.names.update(every)
         if not self.has_ids and "event_id" not in mapping and others:
             raise InputError(
                 f"no column says which event a hit is from. If one of {columns.listed(others)} does, add "
@@ -89,7 +92,7 @@ class TableLayout:
             )
         if not self.has_ids and "event_id" not in mapping and "" in names:
             self.roles[_UNNAMED] = names.index("")
-        source.heeded.update(roles, ["same_id"])
+        source.options.heeded.update(roles, ["same_id"])
 
     def completed(self, cells: Cells) -> Cells:
         """With the partition's keys as columns."""
@@ -109,13 +112,15 @@ class PieceMaker:
     def __init__(self, layout: TableLayout, source: Source, unit: str) -> None:
         self._hits, self._kept, self._source, self._unit = layout.hits, layout.kept, source, unit
         self._keys, self._is_first, self._doubtful = TableKeys(), True, layout.doubtful
-        self._unnamed = layout.roles.get(_UNNAMED)
+        self._unnamed, self._statements = layout.roles.get(_UNNAMED), layout.statements
 
     def make(self, cells: Cells) -> EventBatch:
         count = len(cells.places)
         starts, keys, bad_ids = self._keys.stretches(cells.columns, count)
         sizes = np.diff(starts, append=count)
         self._mind_other_keys(cells, starts)
+        for role in self._statements.keys() & cells.columns.keys():
+            self._hits.check_statements([self._statements[role]], cells.columns[role])
         values, wanted, blank, faults = self._values(cells, starts)
         labels, disagree = truth.joined_labels(truth.labels_of(count, cells.columns, self._source.tally), starts)
         x, y, z, time = (values.get(role, np.zeros(count)) for role in (*columns.AXES, "time"))

@@ -4,6 +4,7 @@ import errno
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from qstream.formats.tables.hit_rows import Cells, TableLayout
 from qstream.formats.tables.hit_table import HitTable, joined_tables
 from qstream.formats.tables.truth_table import EventTables
 from qstream.formats.text.blocks import shown
+from qstream.formats.units import is_statement, stated_in
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 _BLOCK_ROWS = 20_000
@@ -34,8 +36,13 @@ def _open(path: Path, source: Source) -> EventFile:
             name: [column for (column,) in database.execute("SELECT name FROM pragma_table_info(?)", [name])]
             for name in names
         }
+        for name in (name for name in names if is_statement(name) or "meta" in name.lower()):
+            rows = database.execute(f"SELECT * FROM {_quoted(name)} LIMIT 100").fetchall()
+            pairs = {row[0]: row[1] for row in rows if len(row) == 2}
+            stated = stated_in({name: pairs, "": [dict(zip(tables[name], row)) for row in rows]})
+            source = replace(source, stated={**source.stated, **stated})
     chosen = columns.pick_tables(tables, options.columns, options.tables)
-    source.heeded.add("table")
+    options.heeded.add("table")
     others = {name: names for name, names in tables.items() if name not in chosen}
     events = EventTables(others, lambda name, roles: _select(path, name, tables[name], roles), source)
     hits = [_hit_table(path, name, tables[name], events.for_hits(tables[name])) for name in chosen]

@@ -11,6 +11,7 @@ from qstream.errors import InputError
 from qstream.events.batch import UNLABELLED, EventBatch, Status
 from qstream.events.kept import TRUTH, TRUTH_COLUMNS, kept_sources
 from qstream.formats import columns, truth
+from qstream.formats.hits import without_hits
 from qstream.formats.interface import EventFile, Source, dropped
 from qstream.formats.kept import Column, Kept, places_named
 from qstream.formats.keys import event_keys, key_codes, with_positions
@@ -19,7 +20,6 @@ from qstream.formats.tables.joining import INCOMPLETE, NO_HITS
 from qstream.formats.tables.lookup import KeptByKey
 from qstream.formats.tally import Concern, Concerns
 
-FACTS = ("label", "pid", "interaction", "is_cc")
 _TRUTH_TABLES = ("truth", "mc_truth")
 Block = Mapping[str, pa.Array]  # Some rows, as columns by role.
 
@@ -40,7 +40,7 @@ def truth_roles(names: Sequence[str], options: ReadOptions, hit_keys: Collection
     """Its columns for truth, and for the hits' key if it has all of that, else for the event's own id."""
     keys = columns.key_roles(names, options.columns)
     shared = hit_keys if hit_keys and set(hit_keys) <= set(keys) else {"event_id"} & set(keys)
-    return {role: keys[role] for role in shared} | columns.find_roles(names, options.columns, FACTS)
+    return {role: keys[role] for role in shared} | columns.find_roles(names, options.columns, columns.FACTS)
 
 
 def for_hits(source: Source, hit_names: Sequence[str], keep: Iterable[str] = ()) -> Source:
@@ -69,6 +69,7 @@ class EventTables:
         options = source.options
         self._tables, self._read, self._source = tables, read, source
         self.truth = truth_table(tables, options)
+        source.names.update(name for names in tables.values() for name in names)
         keyed = [name for name, names in tables.items() if "event_id" in columns.key_roles(names, options.columns)]
         self._offered = [(table, name) for table in keyed for name in tables[table]] if options.keep else []
         self._wanted: dict[str | None, list[str]] = {}  # The entries of `--keep` for each table, and None for hits.
@@ -92,11 +93,14 @@ class EventTables:
         `more` lists further events, by their whole key.
         """
         whole_key = not self.truth or self._has_whole_key(self.truth, keys)
-        for name, names in self._tables.items():
-            if not self.truth and name.lower() in _TRUTH_TABLES and names:
-                Concerns(self._source.options.notices, self._source.name).warn(Concern.TRUTH_WITHOUT_IDS, 1, name)
+        options = self._source.options
+        for name, names in self._tables.items() if not self.truth else ():
+            facts = columns.roles_named(names, options.columns) & {"label", "pid"}
+            is_unused = options.heeded.isdisjoint(("label", "pid")) and not columns.looks_like_hits(names, {})
+            if (name.lower() in _TRUTH_TABLES and names) or (facts and is_unused):
+                Concerns(options.notices, self._source.name).warn(Concern.TRUTH_WITHOUT_IDS, 1, name or "/")
         if self.truth:
-            self._source.heeded.update(truth_roles(self._tables[self.truth], self._source.options))
+            options.heeded.update(truth_roles(self._tables[self.truth], options))
         kept = {table: self._kept(table) for table in (self.truth, *self._wanted) if table is not None}
         more = more if whole_key else None
         if not kept and not more:
@@ -148,12 +152,12 @@ class EventTables:
 
 def listed_events(blocks: Iterable[Block], source: Source, kept: Kept | None = None) -> EventBatch:
     """An event without hits for each row of the `blocks` of a `source`, with its key, its label and what is `kept`."""
-    batches = [EventBatch.build(source.name, [], [], [], [], [], None, [])]
+    batches = [without_hits(source.name, [])]
     for block in blocks:
         count = len(next(iter(block.values())))
         keys = event_keys({role: column for role, column in block.items() if columns.is_key(role)}, count)
         labels = truth.labels_of(count, block, source.tally)
-        events = EventBatch.build(source.name, keys.number, np.zeros(count), [], [], [], None, [], labels)
+        events = without_hits(source.name, keys.number, labels)
         batches.append(replace(events, source_id=keys.text, extra=kept.table(block, source.tally) if kept else None))
     return EventBatch.concat(batches)
 

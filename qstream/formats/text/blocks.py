@@ -123,7 +123,8 @@ def split_lines(blocks: Iterable[bytes], limit: int) -> Iterator[list[bytes | No
                     lines.append(finish())
                 skipping = False
                 begun.write(others.pop())
-                lines += others if len(block) <= limit else [line if len(line) <= limit else None for line in others]
+                fit = len(block) <= limit or max(map(len, others), default=0) <= limit
+                lines += others if fit else [line if len(line) <= limit else None for line in others]
             if lines:
                 yield lines
         if begun.tell():

@@ -43,7 +43,7 @@ def _open(path: Path, source: Source) -> EventFile:
         role: name if not name or name in names else by_number.get(name, name) for role, name in given.columns.items()
     }
     source = replace(source, options=replace(given, columns=mapping), stated=stated_in_text(header.above))
-    source.heeded.update(("encoding", "decimal"))
+    source.options.heeded.update(("encoding", "decimal"))
     layout = TableLayout(names, source, _numeric_columns(header, *next(body)))
 
     def blocks(wanted: Mapping[str, int], first: int) -> Iterator[Cells]:
@@ -128,7 +128,8 @@ class _Parser:
         mark = "." if delimiter == "," and self._numbers.mark is None else self._numbers.mark
         if mark is None and b"." not in text and b"," not in text:
             mark = "."
-        if delimiter == SPACES or mark in (None, delimiter) or any(sign in text for sign in (b'"', b"#", b"//")):
+        is_odd = b'"' in text or b"#" in text or (b"/" in text and b"//" in text)  # One byte is found much faster.
+        if delimiter == SPACES or mark in (None, delimiter) or is_odd:
             return None
         key = pa.string() if self._keys_are_text else pa.int64()
         types = {

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import cast
 
 from qstream.errors import InputError
 from qstream.events import limits
@@ -70,8 +71,8 @@ def table_lines(blocks: Iterable[bytes]) -> Iterator[tuple[int, list[bytes]]]:
     number, held = 1, list[bytes]()
     try:
         for found in split_lines(blocks, limits.MAX_LINE_BYTES):
-            lines = [line for line in found if line is not None]
-            if len(lines) < len(found):
+            lines = cast(list[bytes], found)
+            if not all(found) and None in found:
                 held += lines[: found.index(None)]
                 raise InputError(limits.too_long(f"line {number + len(held)}", limits.MAX_LINE_BYTES))
             lines, held = held + lines, []
@@ -105,7 +106,7 @@ def read_table(blocks: Iterable[bytes], mapping: Mapping[str, str]) -> tuple[Hea
     best, most = None, (-1, 0)
     for number, line in enumerate(top[:_HEADER_WITHIN], 1):
         text = line[:20_000].decode(errors="replace").strip("\ufeff ").lstrip("#").lstrip(" ")
-        for delimiter in _DELIMITERS if text.strip() else ():
+        for delimiter in ([mark for mark in _DELIMITERS if mark in text] or ",") if text.strip() else ():
             names = _header_cells(text, delimiter)
             stems = {columns.plain(re.split(r"[(\[/]", name)[0]) for name in names}
             # Of lines that name as many, a later one wins only from a remark: prose may list the columns too.
