@@ -40,6 +40,7 @@ _SOURCES: dict[str, list[tuple[str, ...]]] = {
 _QUANTITIES = dict(zip(TRUTH_COLUMNS, ("energy", "direction", "direction", "pid", "weight")))
 _TRAVELLING = ("initial_state_zenith", "injection_zenith")  # Prometheus' angles say where a particle goes.
 _UNMARKED = ("energy", "E", "zenith", "dir_x")  # A reconstruction has these names too.
+_UNDECODED = "\ufffd"
 _HOLDS_TRUTH = re.compile(r"truth|^(i3)?mc|primary")
 
 
@@ -97,6 +98,9 @@ class Kept:
         """The kept columns of some events, from `cells` by role with one value per event. Warnings go to `tally`."""
         numbers = {role: NumberReader().column(cells[role])[0] for role in self._truth_roles()}
         found = {source: cells[role] for source, role in self._plain.items()}
+        for texts in (column for column in found.values() if pa.types.is_string(column.type)):
+            if len(garbled := texts.filter(pc.match_substring(texts, _UNDECODED))):
+                tally.add(Concern.UNDECODED, len(garbled), shown(garbled[0].as_py()))
         for name, values in self._converted(numbers, tally).items():
             missing = np.isnan(values)
             whole = np.where(missing, 0, values).astype(np.int64) if name == "true_pid" else values
@@ -108,6 +112,8 @@ class Kept:
         """The same as `table`, for one event with Python's own values."""
         numbers = {role: np.array([_number(cells[role])]) for role in self._truth_roles()}
         found = {source: cells[role] for source, role in self._plain.items()}
+        for text in (value for value in found.values() if isinstance(value, str) and _UNDECODED in value):
+            tally.add(Concern.UNDECODED, 1, shown(text))
         for name, (value,) in self._converted(numbers, tally).items():
             found[name] = None if np.isnan(value) else int(value) if name == "true_pid" else float(value)
         return {name: found[source] for name, source in self._sources.items() if source in found}

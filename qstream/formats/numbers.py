@@ -139,7 +139,7 @@ def typed(cells: pa.Array, numbers: NumberReader) -> pa.Array:
     """Cells of text as integers, floats or flags if all of them are, with nulls for blanks. `007` stays text."""
     texts, indices = distinct(cells)
     given = {text: text.strip() for text in texts if not is_missing(text)}
-    values: list[Any] = list(given)
+    values: list[Any] = list(given.values())
     if all(re.fullmatch(r"[+-]?(0|[1-9]\d*)", text) for text in given.values()):
         whole = list(map(whole_number, given))
         values = values if None in whole else whole

@@ -133,6 +133,7 @@ class Concern(Enum):
         "--keep took {case} as the simulation's truth, in GeV and in radians towards where the particle came from. "
         "If that is not what they hold, keep them by their own names instead"
     )
+    UNDECODED = "{n} kept value(s) have letters that are not UTF-8, such as {case}. Name the code page with --encoding"
     NOT_KEPT = "{case}. The value is empty for these {n} event(s)"
     AT_ORIGIN = (
         "{n} event(s) have all their hits at (0, 0, 0), which is taken as a sensor's position. "

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -84,6 +85,8 @@ class Calibration:
         gates: dict[str, dict[Place, Gate]] = {}
         for item in top.objects("gates", ("name", "qubits", *Gate._fields)):
             places, place = gates.setdefault(item.text("name"), {}), item.place(len(qubits))
+            if (usual := _usual_gate(name := item.text("name"))) not in (None, name):
+                raise ValueError(f"{item.path}.name is {name!r}, which must be spelt {usual!r}")
             if place in places:
                 raise ValueError(f"{item.path} repeats an earlier gate in the same place")
             places[place] = Gate(item.number("error", most=1), item.number("duration_s", most=1))
@@ -121,6 +124,12 @@ class Calibration:
     def digest(self) -> str:
         """A hash that identifies the calibration, whatever the spacing of its file."""
         return hashlib.sha256(self.text.encode()).hexdigest()
+
+
+def _usual_gate(name: str) -> str | None:
+    """The common gate that a `name` stands for. Under another spelling, its error rate would not be used."""
+    letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name))).lower()
+    return letters if letters in ("rz", "sx", "x", "cx", "cz", "ecr", "delay", "measure") else None
 
 
 def lines(count: int, qubits: int) -> list[Place]:

@@ -121,3 +121,13 @@ def test_a_flag_without_effect_on_a_live_feed_or_a_table(tmp_path):
         feed.state_folder = tmp_path / "state"
         next(filter(None, feed.read(None)))
         assert feed.notices.sentences()[0].startswith("--table: no effect on the first file")
+
+
+def test_kept_text_with_stray_spaces_or_in_a_code_page(tmp_path):
+    (tmp_path / "a.csv").write_text(FRAME.assign(site=[" Pôle ", "Pôle"] * 9).to_csv(index=False), "cp1252")
+    (tmp_path / "b.csv").write_text(FRAME.assign(site=[" Pôle ", "Pôle"] * 9).to_csv(index=False), "utf-8")
+    lines = LISTS.assign(site="Pôle").reset_index().to_json(orient="records", lines=True, force_ascii=False)
+    (tmp_path / "a.jsonl").write_text(lines, "cp1252")
+    for name, encoding in {"a.csv": "cp1252", "a.jsonl": "cp1252", "b.csv": None}.items():
+        assert ("--encoding" in "".join(read(tmp_path / name, keep="site")[1])) == bool(encoding)
+        assert assert_whole(tmp_path / name, keep="site", encoding=encoding).extra["site"].to_pylist() == ["Pôle"] * 3

@@ -47,6 +47,7 @@ def test_a_saved_calibration_simulates_as_its_snapshot_does(tmp_path, encoding):
         ('"error": 0.', '"error": 7.', r"gates\[0\].error must be a number from 0 to 1"),
         ('"qubits": [0, 1]', '"qubits": [0, 5]', "qubits from 0 to 4"),
         ('"qubits": [1, 0]', '"qubits": [0, 1]', "repeats an earlier gate"),
+        ('"name": "cx"', '"name": "CX"', "is 'CX', which must be spelt 'cx'"),
         ("]\n}", "", "not valid JSON"),
     ],
 )
