@@ -13,7 +13,7 @@ from qstream.errors import InputError
 from qstream.events.kept import TRUTH, TRUTH_COLUMNS, kept_sources
 from qstream.events.rows import number_array
 from qstream.formats import columns
-from qstream.formats.numbers import NumberReader
+from qstream.formats.numbers import NumberReader, number_or_nan
 from qstream.formats.options import ReadOptions
 from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import shown
@@ -110,7 +110,7 @@ class Kept:
 
     def row(self, cells: Mapping[str, Any], tally: Concerns) -> dict[str, Any]:
         """The same as `table`, for one event with Python's own values."""
-        numbers = {role: np.array([_number(cells[role])]) for role in self._truth_roles()}
+        numbers = {role: np.array([number_or_nan(cells[role])]) for role in self._truth_roles()}
         found = {source: cells[role] for source, role in self._plain.items()}
         for text in (value for value in found.values() if isinstance(value, str) and _UNDECODED in value):
             tally.add(Concern.UNDECODED, 1, shown(text))
@@ -239,10 +239,3 @@ def table_per_event(table: pa.Table | None, sizes: NDArray[np.int64]) -> pa.Tabl
         return None
     names = table.column_names
     return pa.Table.from_arrays([per_event(name, table[name].combine_chunks(), sizes) for name in names], names)
-
-
-def _number(value: Any) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError, OverflowError):
-        return np.nan

@@ -51,12 +51,13 @@ def hit_hashes(batch: EventBatch) -> NDArray[np.uint64]:
 
 def fingerprints(batch: EventBatch) -> NDArray[np.uint64]:
     """For each event, a number from its id, label, size and outer hits. It is 0 if the hits are too few to tell."""
-    prints, large = np.zeros(len(batch), np.uint64), batch.sizes >= 3
-    ends = batch.offsets[:-1][large], batch.offsets[1:][large] - 1
-    facts = batch.sizes[large], batch.label[large].astype(np.int64)
-    hits = (values[end] for values in (batch.time, batch.x, batch.y, batch.z, batch.charge) for end in ends)
-    keys = [zlib.crc32(str(key).encode()) if key else 0 for key in batch.source_id[large].tolist()]
-    prints[large] = _mixed(batch.event_id[large], np.array(keys, np.int64), *facts, *hits)
+    sizes, prints = batch.sizes, np.zeros(len(batch), np.uint64)
+    large = np.flatnonzero(sizes >= 3)
+    facts, first = [4 * sizes[large] + batch.label[large]], batch.offsets[large]
+    if any(keys := batch.source_id[large].tolist()):  # Python's own hash differs from one process to the next.
+        facts[0] ^= np.array([zlib.crc32(ascii(key).encode()) if key else 0 for key in keys], np.int64) << 24
+    facts += [values[first] for values in (batch.time, batch.x, batch.y, batch.z, batch.charge)]
+    prints[large] = _mixed(batch.event_id[large], *facts, batch.time[first + sizes[large] - 1])
     return prints
 
 
@@ -124,7 +125,12 @@ class TableKeys:
                 values = column.to_numpy() if _is_integer(column) else distinct(column)[1]
                 changes[1:] |= values[1:] != values[:-1]
         starts = np.flatnonzero(changes)
-        parts = {role: _Part.of(column.take(starts)) for role, column in cells.items()}
+        parts = {
+            role: _Part(column.to_numpy()[starts])
+            if column.type == pa.int64() and not column.null_count
+            else _Part.of(column.take(starts))
+            for role, column in cells.items()
+        }
         if "source_id" in parts:  # in other people's tables, a plain number of that name is where a hit came from
             given = parts["source_id"]
             parts["source_id"] = _Part(given.number, pc.if_else(given.number == NO_NUMBER, given.texts(), None))

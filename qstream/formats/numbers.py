@@ -107,6 +107,13 @@ def distinct(column: pa.Array) -> tuple[list[Any], NDArray[np.integer]]:
     ).to_numpy()
 
 
+def number_or_nan(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
 def whole_number(value: Any) -> int | None:
     """The 64-bit integer that a value spells exactly. `1.23457E+11` does not: a spreadsheet has cut its digits."""
     if isinstance(value, str):

@@ -55,10 +55,13 @@ class Marks:
         return np.logical_and.reduce(masks) if masks else None
 
 
-def count_padding(batch: EventBatch, tally: Concerns) -> None:
-    """Count the events of a `batch` that have hits which look like padding, and values that look unset."""
+def count_padding(batch: EventBatch, tally: Concerns, least: float, is_all_lit: bool) -> None:
+    """Count the events of a `batch` that have hits which look like padding, and values that look unset.
+
+    Its `least` time and whether it `is_all_lit`, with every charge above 0, are known already.
+    """
     x, y, z, charge, time = batch.x, batch.y, batch.z, batch.charge, batch.time
-    odd = np.flatnonzero((x == y) | (charge == 0))
+    odd = np.flatnonzero(x == y if is_all_lit else (x == y) | (charge == 0))
     if len(odd):
         nowhere = (x[odd] == y[odd]) & (y[odd] == z[odd])
         usual = _is_filler(time[odd])
@@ -67,7 +70,8 @@ def count_padding(batch: EventBatch, tally: Concerns) -> None:
             events = np.unique(np.searchsorted(batch.offsets, hits, "right"))
             tally.add(Concern.PADDING, len(events), repr(float(time[hits[0]])).removesuffix(".0"))
             return
-    if len(batch) > 2 and np.ptp(batch.sizes) == 0 and batch.sizes[0] > 2:  # Copies of real hits may fill such lists.
+    if len(batch) > 2 and len(x) == len(batch) * batch.offsets[1] > 2 * len(batch) and not np.ptp(batch.sizes):
+        # Copies of real hits may fill lists of one length.
         rows = [values.reshape(len(batch), -1) for values in (x, y, z, time)]
         copied = np.logical_and.reduce([own[:, :-1] == own[:, -1:] for own in rows]).any(axis=1)
         timeless = copied & (rows[3][:, -1] == 0) & (rows[3][:, 0] != 0)
@@ -75,14 +79,14 @@ def count_padding(batch: EventBatch, tally: Concerns) -> None:
             tally.add(Concern.PADDING, timeless.sum(), "0")
             return
         tally.add(Concern.FILLED_WITH_COPIES, copied.sum() * (2 * copied.sum() > len(batch) and np.ptp(rows[3][0]) > 0))
-    if (least := time.min()) in FILLERS and len(rest := time[time > least]) > 2:
+    if least in FILLERS and len(rest := time[time > least]) > 2:
         may_be_first = least == 0 and (time[0] == 0 or len(time) - len(rest) < 2)  # Times may count from a first hit.
         if not may_be_first and rest.min() - least > max(_FAR_NS, 2 * np.ptp(rest)):
             tally.add(Concern.UNSET, len(time) - len(rest), f"the time {least:.0f}")
             return
     for role, values in (("time", time), ("charge", charge)):  # A writer that stops early leaves zeros at the end.
-        tally.nonzero.update([role] if role not in tally.nonzero and values.any() else [])
-        if role in tally.nonzero and batch.sizes[-1] > 2 and not values[-3:].any():
+        tally.nonzero.update([role] if values[0] or values.any() else [])
+        if role in tally.nonzero and not values[-1] and batch.sizes[-1] > 2 and not values[-3:].any():
             tally.add(Concern.UNSET, np.count_nonzero(values == 0), f"the {role} 0")
 
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from qstream.errors import InputError
 from qstream.formats.columns import AXES, plain, roles_named, split_unit
+from qstream.formats.numbers import number_or_nan
 from qstream.formats.text.blocks import shown
 
 Stated = Mapping[str, str]  # A unit for each column or quantity, by its `plain` name. "" stands for the whole table.
@@ -141,9 +142,9 @@ def _statements(
                 yield from zip(names, map(str, value))
             elif isinstance(value, list) or (names and about == subject):
                 yield "", str(value)
-            elif _number(value) is None:  # A number is a detection unit, or a part of a unit vector.
+            elif np.isnan(number_or_nan(value)):  # A number is a detection unit, or a part of a unit vector.
                 yield about, str(value or "")
-        elif (match := _PACKING.fullmatch(key)) and (factor := _number(value)) is not None:
+        elif (match := _PACKING.fullmatch(key)) and not np.isnan(factor := number_or_nan(value)):
             for name in [match[1]] if match[1] else names or [subject]:
                 if name and factor != (0 if match[2] else 1):
                     yield name + _PACKED, f"{_PACKED}{key} {value}"
@@ -154,12 +155,6 @@ def _statements(
                 yield from _statements(entry, "", (), depth + 1) if isinstance(entry, Mapping) else ()
         elif isinstance(value, str) and ("unit:" in value or (subject and plain(key) in _DESCRIPTIONS)):
             yield from stated_in_text(value).items()
-
-
-def _number(value: Any) -> float | None:
-    with suppress(ValueError, TypeError, OverflowError):
-        return None if np.isnan(float(value)) else float(value)
-    return None
 
 
 def _decoded(value: Any) -> Any:

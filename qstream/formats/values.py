@@ -56,14 +56,9 @@ class BatchChecker:
             The same events. The given arrays are not changed.
         """
         if self._options.keep:
-            kept = Kept(
-                [(name,) for name in ([] if offered is None else offered.column_names)], self._options
-            ).checked()
-            cells = {
-                role: offered.column(place).combine_chunks()
-                for role, place in kept.roles.items()
-                if offered is not None
-            }
+            table = pa.table({}) if offered is None else offered
+            kept = Kept([(name,) for name in table.column_names], self._options).checked()
+            cells = {role: table.column(place).combine_chunks() for role, place in kept.roles.items()}
             batch = replace(batch, extra=kept.table(cells, self._tally))
         batch = checked_values(batch, self._options.geometry, self._tally)
         self._tally.publish()
@@ -125,11 +120,12 @@ def checked_values(batch: EventBatch, geometry: Geometry | None, tally: Concerns
     batch = replace(batch, **unset) if unset else batch
     if not len(batch.x):
         return batch
+    earliest, faintest = batch.time.min(), batch.charge.min()
     with np.errstate(invalid="ignore", over="ignore"):
-        count_padding(batch, tally)
-    if not (batch.charge.min() >= 0 and batch.charge.max() < SATURATION_MARK):
+        count_padding(batch, tally, earliest, is_all_lit=faintest > 0)
+    if not (faintest >= 0 and batch.charge.max() < SATURATION_MARK):
         batch = replace(batch, charge=_mended(batch.charge, tally))
-    if not max(-batch.time.min(), batch.time.max()) < LARGEST_TIME:
+    if not max(-earliest, batch.time.max()) < LARGEST_TIME:
         events, hits = first_faults(batch.offsets, _too_late(batch.time))
         batch = batch.mark(events, Status.REJECTED, [_TOO_LATE.format(time) for time in batch.time[hits]])
     return _without_unplaced(batch, geometry, tally)
@@ -147,8 +143,9 @@ def _count_repeats(batch: EventBatch, tally: Concerns, is_first: bool) -> None:
     chosen = np.flatnonzero(batch.sizes >= 2 * _FEW_HITS)
     first, last, time = batch.offsets[chosen], batch.offsets[chosen + 1] - 1, batch.time
     half = (last - first + 1) // 2
-    in_halves = (time[first] == time[first + half]) & (time[last] == time[last - half])
-    in_pairs = (time[first] == time[first + 1]) & (time[last] == time[last - 1]) & (batch.charge[first] != 1)
+    start, end = time[first], time[last]
+    in_halves = (start == time[first + half]) & (end == time[last - half])
+    in_pairs = (start == time[first + 1]) & (end == time[last - 1]) & (batch.charge[first] != 1)
     chosen = chosen[(in_halves | in_pairs | (is_first & (first < _SAMPLED_HITS))) & (half < limits.BATCH_HITS)]
     if not len(chosen):
         return
@@ -180,7 +177,7 @@ def _without_unplaced(batch: EventBatch, geometry: Geometry | None, tally: Conce
     """Reject events whose many hits are all at the origin, unless a sensor is known to be there."""
     sizes = batch.sizes
     first = batch.offsets[:-1][sizes > 1]
-    if ((batch.x[first] != 0) | (batch.y[first] != 0) | (batch.z[first] != 0)).all():
+    if batch.x[first].all() or ((batch.x[first] != 0) | (batch.y[first] != 0) | (batch.z[first] != 0)).all():
         return batch
     count = np.bincount(batch.owner[(batch.x == 0) & (batch.y == 0) & (batch.z == 0)], minlength=len(batch))
     unplaced = (count == sizes) & (sizes > 1)

@@ -87,13 +87,10 @@ class EventRows:
         alone = [] if has_ids else [leaf for leaf in others if len(leaf.path) == 1 and not leaf.depth]
         self._likely_ids = [leaf for leaf in alone if columns.LIKE_AN_ID.fullmatch(columns.plain(leaf.name))][:1]
         self._statements = [leaf for leaf in leaves if any(map(is_statement, leaf.path))]
-        offered = (
-            [*others, *(leaf for leaf in leaves if leaf.depth and leaf not in others)] if source.options.keep else []
-        )
+        offered = [*others, *(one for one in leaves if one.depth and one not in others)] if source.options.keep else []
         paths = [*(leaf.path for leaf in offered), *((key,) for key in source.partition)]
-        self._kept = Kept(paths, source.options, source.elsewhere, of_hits=range(len(others), len(offered))).checked(
-            source.stated
-        )
+        kept = Kept(paths, source.options, source.elsewhere, of_hits=range(len(others), len(offered)))
+        self._kept = kept.checked(source.stated)
         source.options.heeded.update(self.facts, named, *(table.leaves for table in self._tables))
         source.options.heeded.update(["table"] if any(of_hits) else [])
         self._kept_from = {role: [*offered, *source.partition.values()][at] for role, at in self._kept.roles.items()}
@@ -221,7 +218,7 @@ class _HitLists:
         if counts and "n_hits" in self._source.options.columns:
             surplus = np.arange(sizes.sum()) >= np.repeat(np.cumsum(sizes) - sizes + counts[1], sizes)
             wanted, unknown = ~surplus if wanted is None else wanted & ~surplus, unknown & ~surplus
-        elif counts and wanted is None and len(set(sizes.tolist())) == 1 < len(sizes):
+        elif counts and wanted is None and len(set(sizes.tolist())) == 1 < len(sizes) and not (counts[1] % 1).any():
             tally.add(Concern.LONGER_THAN_COUNTED, np.count_nonzero(counts[1] < sizes), counts[0])
         self.columns.count(self._source.tally, values["time"], time.type)
         x, y, z, times = (values[role] for role in (*columns.AXES, "time"))

@@ -21,10 +21,8 @@ def _open(path: Path, source: Source) -> EventFile:
     """Any Parquet file, joined to the same part of the other tables if it is a part of a GraphNeT table."""
     maps, parts = _other_maps(path, source.options), _counterparts(path)
     tables = {name: _column_names(part) for name, part in parts.items() if part not in maps}
-    events, names = (
-        EventTables(tables, lambda name, roles: _read_table(parts[name], roles), source),
-        _column_names(path),
-    )
+    events = EventTables(tables, lambda name, roles: _read_table(parts[name], roles), source)
+    names = _column_names(path)
     source.options.heeded.update(["table"] if _is_part(path.absolute()) else [])
     if maps:
         file = joined_tables([parquet.hit_table(part, events.for_hits(_column_names(part))) for part in (path, *maps)])

@@ -30,15 +30,17 @@ class Leaf:
     def read(self, rows: pa.RecordBatch) -> tuple[pa.Array, NDArray[np.int64]]:
         """All its values, and how many belong to each row."""
         values, names = rows.column(rows.schema.names.index(self.path[0])), list(self.path[1:])
-        sizes = np.ones(len(rows), np.int64)
+        sizes, is_plain = np.ones(len(rows), np.int64), True
         while True:
             if isinstance(values, pa.ExtensionArray):
                 values = values.storage
             elif isinstance(values, pa.DictionaryArray):
                 values = values.dictionary_decode()
             elif isinstance(values.type, _LISTS):
-                inner = pc.list_value_length(values).fill_null(0).to_numpy()
-                values, sizes = values.flatten(), np.diff(offsets_of(inner)[offsets_of(sizes)])
+                lengths = pc.list_value_length(values)
+                inner = (lengths.fill_null(0) if lengths.null_count else lengths).to_numpy().astype(np.int64)
+                sizes = inner if is_plain else np.diff(offsets_of(inner)[offsets_of(sizes)])
+                values, is_plain = values.flatten(), False
             elif names:
                 values = pc.struct_field(values, [names.pop(0)])
             else:

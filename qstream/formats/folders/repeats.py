@@ -23,7 +23,7 @@ from qstream.notices import Notices
 
 _PROBES, _LEAST_PROBES = 64, 3  # Two photons can be equal by chance, but not so many.
 _END_BYTES = 2**14
-_REMEMBERED = 2**19
+_REMEMBERED, _ROW_BITS = 2**17, 40
 
 
 class Copies:
@@ -49,11 +49,7 @@ class Copies:
                     original = self._by_ends.setdefault((kind, _ends(self._paths[own])), own)
         self._seen = max(self._seen, number + 1)
         with suppress(OSError):
-            if (
-                original is not None
-                and original != number
-                and filecmp.cmp(self._paths[original], self._paths[number], False)
-            ):
+            if original not in (None, number) and filecmp.cmp(self._paths[original or 0], self._paths[number], False):
                 return original
         return None
 
@@ -63,7 +59,8 @@ class Twins:
 
     def __init__(self, options: ReadOptions) -> None:
         self._options, self._lock, self._sources = options, threading.Lock(), dict[str, int]()
-        self._seen = np.zeros((3, _REMEMBERED), np.uint64)  # Each event's fingerprint, source and row.
+        self._seen = np.zeros(_REMEMBERED, np.uint64)
+        self._places = np.zeros(_REMEMBERED, np.int64)  # Each has the number of a source above that of a row.
         self.settled: set[str] = set()  # The sources that need no more warning.
 
     def add(self, source: str, row: int, prints: NDArray[np.uint64]) -> None:
@@ -72,14 +69,13 @@ class Twins:
             return
         with self._lock:
             rows, number = np.flatnonzero(prints), self._sources.setdefault(source, len(self._sources))
-            own = np.array([prints[rows], np.full(len(rows), number, np.uint64), (rows + row).astype(np.uint64)])
-            slots = (own[0] >> np.uint64(32)).astype(np.intp) % _REMEMBERED
-            is_new = self._seen[0, slots] != own[0]
-            self._seen[:, slots[is_new]] = own[:, is_new]
-            seen = self._seen[:, slots]
-            if (twice := (seen[0] == own[0]) & (seen != own).any(axis=0)).any():
+            prints, places = prints[rows], rows + (row + (number << _ROW_BITS))
+            slots = (prints >> np.uint64(32)).view(np.int64) & (_REMEMBERED - 1)
+            is_new = self._seen[slots] != prints
+            self._seen[slots[is_new]], self._places[slots[is_new]] = prints[is_new], places[is_new]
+            if (twice := (self._seen[slots] == prints) & (self._places[slots] != places)).any():
                 self.settled.add(source)
-                other = list(self._sources)[seen[1, twice.argmax()]]
+                other = list(self._sources)[self._places[slots[twice.argmax()]] >> _ROW_BITS]
                 Concerns(self._options.notices, source).warn(Concern.EVENTS_REPEAT, 1, other)
 
 

@@ -43,22 +43,20 @@ def hit_arrays(lists: Mapping[str, Any], spare_roles: set[str], as_ids: bool) ->
     values = {}
     if spare_roles:  # a position may then be missing
         for axis in columns.AXES:
-            is_plain = isinstance(lists[axis], list)
-            values[axis] = _array(axis, [np.nan if x is None else x for x in lists[axis]] if is_plain else lists[axis])
+            values[axis] = _array(axis, _with_nan(lists[axis]))
         if np.nan_to_num(np.concatenate(list(values.values()))).all():
             for role in spare_roles if as_ids else ():
                 with suppress(InputError):
-                    values[role] = _array(
-                        role,
-                        [np.nan if own is None else own for own in lists[role]]
-                        if isinstance(lists[role], list)
-                        else lists[role],
-                    )
+                    values[role] = _array(role, _with_nan(lists[role]))
             lists = {role: given for role, given in lists.items() if role not in spare_roles}
     values |= {role: _array(role, given) for role, given in lists.items() if role not in values}
     if len({len(array) for array in values.values()}) > 1:
         raise InputError(unequal_lists({role: len(array) for role, array in values.items()}))
     return values
+
+
+def _with_nan(given: Any) -> Any:
+    return [np.nan if own is None else own for own in given] if isinstance(given, list) else given
 
 
 def _array(role: str, given: Any) -> NDArray[np.float64]:

@@ -8,6 +8,7 @@ from qstream.events.batch import EventBatch
 from qstream.formats.arrow.in_memory import RepeatedTables, arrow_events
 from qstream.formats.arrow.ipc import FILE_MAGIC, STREAM_MAGIC, unpacked_size
 from qstream.formats.arrow.leaves import ARROW_ERRORS, brief
+from qstream.formats.hits import without_hits
 from qstream.formats.interface import Source
 from qstream.formats.options import ReadOptions
 from qstream.formats.records.json_events import parse_record
@@ -58,7 +59,7 @@ class MessageReader:
         table = (pa.ipc.open_file if message.startswith(FILE_MAGIC) else pa.ipc.open_stream)(message).read_all()
         table.validate(full=True)
         if not len(table):
-            return EventBatch.build(name, [], [], [], [], [], None, [])
+            return without_hits(name, [])
         repeated = self._repeated.get(name)
         if repeated is None or not repeated.schema.equals(table.schema, check_metadata=True):
             repeated = self._repeated[name] = RepeatedTables(table.schema, name, self._options)

@@ -130,7 +130,7 @@ class RecordReader:
                 raise InputError(f"{several_events(role)}. If they are not, add --column {role}=")
         for key in filter(_may_part_events, event):
             if not columns.LIKE_AN_ID.fullmatch(columns.plain(str(key))):
-                if isinstance(event[key], list) and hits != len(event[key]) > 1:
+                if _are_edges(event[key], hits):
                     record.recognised = False
                     raise InputError(f"{key} parts the hits into several events: write one object for each")
             elif "event_id" not in (*facts, *self._options.columns) and "source_id" not in facts:
@@ -240,6 +240,13 @@ def _may_part_events(member: object) -> bool:
     name = columns.plain(str(member))
     is_count = not columns.roles_named([name], {}).isdisjoint(("n_hits", "first_hit"))
     return is_count or name in columns.OFFSETS or bool(columns.LIKE_AN_ID.fullmatch(name))
+
+
+def _are_edges(given: Any, hits: int) -> bool:
+    """Whether `given` lists the sizes of several events with so many `hits` in all, or where each begins."""
+    if not (isinstance(given, list) and hits != len(given) > 1 and all(type(own) is int for own in given)):
+        return False
+    return bool(sum(given) == hits or (given == sorted(given) and given[0] == 0 < given[-1] <= hits))
 
 
 def _is_table(value: Any) -> bool:

@@ -71,9 +71,8 @@ class TableLayout:
         roles = self.hits.roles | columns.key_roles(every, mapping) | columns.find_roles(every, mapping, columns.FACTS)
         self.keys = [role for role in roles if columns.is_key(role)]
         self.has_ids = not {"event_id", "frame", "trigger", "subevent", "source_id"}.isdisjoint(roles)
-        self.kept = Kept([(name,) for name in (*names, *source.partition)], source.options, source.elsewhere).checked(
-            source.stated
-        )
+        offered = [(name,) for name in (*names, *source.partition)]
+        self.kept = Kept(offered, source.options, source.elsewhere).checked(source.stated)
         self.roles = {role: place for role, place in (roles | self.kept.roles).items() if place < len(names)}
         self._constants = {role: constants[every[place]] for role, place in roles.items() if place >= len(names)}
         folders = list(source.partition.values())
@@ -123,7 +122,7 @@ class PieceMaker:
             self._hits.check_statements([self._statements[role]], cells.columns[role])
         values, wanted, blank, faults = self._values(cells, starts)
         labels, disagree = truth.joined_labels(truth.labels_of(count, cells.columns, self._source.tally), starts)
-        x, y, z, time = (values.get(role, np.zeros(count)) for role in (*columns.AXES, "time"))
+        x, y, z, time = (values[role] if values else np.zeros(count) for role in (*columns.AXES, "time"))
         batch = EventBatch.build(self._source.name, keys.number, sizes, x, y, z, values.get("charge"), time, labels)
         batch = replace(batch, source_id=keys.text, first_time=values.get("first_time"))
         if values:  # A damaged block has only its keys.
@@ -184,7 +183,11 @@ class PieceMaker:
         self._is_first = False
         if "first_time" in values:
             values["first_time"] = np.where(read["first_time"][1], values["time"], values["first_time"])
-        bad = {role: ~np.isfinite(values[role]) for role in roles if role not in self._hits.spare_roles}
+        needed = [role for role in roles if role not in self._hits.spare_roles]
+        is_sound = not unknown.any() and ("charge" not in values or values["charge"].min() > LEAST_CHARGE)
+        if is_sound and all(np.isfinite(values[role]).all() for role in needed):
+            return values, wanted, blank, {}
+        bad = {role: ~np.isfinite(values[role]) for role in needed}
         if "charge" in bad:
             bad["charge"] |= values["charge"] <= LEAST_CHARGE
         rows = np.flatnonzero(np.logical_or.reduce([unknown, *bad.values()]) & (True if wanted is None else wanted))
@@ -199,9 +202,5 @@ class PieceMaker:
             expected = "0 or more" if -np.inf < numbers[row] < 0 else "a finite number"
             return f"{role} is {found.replace('nan', 'NaN')}, expected {expected}"
 
-        return (
-            values,
-            wanted,
-            blank,
-            {at: (row, fault(row)) for at, row in zip(stretches.tolist(), rows[first].tolist())},
-        )
+        faults = {at: (row, fault(row)) for at, row in zip(stretches.tolist(), rows[first].tolist())}
+        return values, wanted, blank, faults
