@@ -50,11 +50,11 @@ class _Survey:
     sampled_frames: int = 0
     states: int = 0
 
-    def add(self, group: Contents, scheme: Scheme) -> None:
-        bits = int(group.lengths.sum())
+    def add(self, group: Contents, scheme: Scheme, bits: int) -> None:
+        """The group's frames hold so many payload `bits`, of which some may be those of unwanted events."""
         self.events += len(group.events)
         self.encoded_events += int(group.events.ok.sum())
-        self.payload_bits += bits
+        self.payload_bits += int(group.lengths.sum())
         self.frames += scheme.frames_in(bits)
         self.framed_bits += scheme.framed_bits(bits)
         self.groups += bits > 0
@@ -145,7 +145,7 @@ def estimate_run(
 def _count(archive: ArchiveFeed, scheme: Scheme) -> _Survey:
     survey = _Survey()
     for group in archive.groups():
-        survey.add(group.contents, scheme)
+        survey.add(group.contents, scheme, group.bits)
         survey.states += len(group.states.value)
     return replace(survey, sampled_frames=survey.frames)
 
@@ -178,7 +178,7 @@ def _survey(groups: Iterator[Contents], settings: Settings) -> _Survey:
             survey.sampled_frames += len(states.counts)
             sampled_bits += scheme.framed_bits(taken)
             sampled_states += len(states.value)
-        survey.add(group, scheme)
+        survey.add(group, scheme, bits)
     states_per_bit = sampled_states / max(sampled_bits, 1)
     states_per_bit *= typical(settings.effort)[0] / typical(effort)[0]
     survey.states = round(states_per_bit * survey.framed_bits)

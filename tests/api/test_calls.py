@@ -8,13 +8,13 @@ from dataclasses import fields
 
 import dask.config
 import jedi
-import numba
 import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster, default_client
 
 import qstream
 from qstream.api.progress import Progress
+from qstream.jit import compiler
 from qstream.settings import SECTIONS, Settings
 from tests.harness import random_events
 
@@ -104,15 +104,15 @@ def test_a_users_client_is_used_and_left_as_it_was(run):
 
 
 def test_progress_says_when_it_is_compiling(capsys):
-    with Progress(True):
-        numba.njit(lambda: 1)()
+    with Progress(True), compiler.at_work():
+        pass
     assert capsys.readouterr().err.startswith("Compiling for this machine")
 
 
 def test_a_used_up_generator_is_told_of_and_progress_ends_with_the_summary(run, capsys):
     with pytest.warns(qstream.QstreamWarning, match="held no events"):
         run(iter([]), progress=True)
-    assert "none stored" in capsys.readouterr().err
+    assert "no events were stored" in capsys.readouterr().err
 
 
 def test_simulated_events_are_the_same_in_every_form(tmp_path):

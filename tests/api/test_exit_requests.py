@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import qstream
 from tests.harness import random_events, stored
 
 
@@ -32,7 +33,7 @@ def test_from_a_classifier_or_a_callback_and_the_run_resumes(run, tmp_path):
 
     events, model = list(random_events(3)), Model()
     for model.failure in (SystemExit(0), KeyboardInterrupt()):
-        with pytest.raises(type(model.failure)):
+        with pytest.raises(qstream.QstreamError, match=f"Model.score raised {type(model.failure).__name__}"):
             run(events, classifier=model, out=tmp_path / "run")
     model.failure = None
     with pytest.raises(SystemExit, match="4"):

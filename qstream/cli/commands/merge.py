@@ -5,6 +5,7 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
+from qstream.cli.commands.stream import exit_after
 from qstream.cli.console import Console
 from qstream.cli.flags import AddCommand, Exit
 
@@ -24,4 +25,4 @@ def merge(arguments: Namespace, console: Console) -> Exit:
     for sentence in summary["warnings"]:
         logging.getLogger("qstream").warning("%s", sentence)
     console.output(json.dumps(summary) if arguments.log_format == "json" else summary_text(summary))
-    return Exit.DONE
+    return exit_after(summary)

@@ -14,7 +14,7 @@ log = logging.getLogger("qstream")
 
 
 def register(command: AddCommand) -> None:
-    simulated = ("events", "rate", "seed", "geometry", "selection", "noise_hz")
+    simulated = ("events", "rate", "seed", "geometry", "medium", "selection", "noise_hz")
     parser = command(simulate, "write or publish simulated events", "--events N --out TARGET [flags]", simulated)
     targets = "a .parquet, .csv or .jsonl file, a folder, - or kafka://host:port/topic"
     parser.add_argument("--out", dest="target", required=True, metavar="TARGET", help=targets)

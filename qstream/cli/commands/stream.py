@@ -88,9 +88,14 @@ def _stream(call: str, source: Any, arguments: Namespace, console: Console, **ow
             log.warning("Interrupted before anything was read")
         raise
     print_summary(summary)
+    return exit_after(summary)
+
+
+def exit_after(summary: dict[str, Any]) -> Exit:
+    """Log what the run or archive with this `summary` has lost, and give its exit code."""
     for message in summary["unreadable"]:
         log.error("%s", message)
     if losses := summary["events"]["rejected"] + summary["events"]["corrupt"]:
-        table = Path(summary["out"], "index" if call == "encode" else "events")
+        table = Path(summary["out"], "index" if summary["backend"] is None else "events")
         log.warning("%d event(s) are rejected or corrupt: see the reason column in %s", losses, table)
     return Exit.BAD_INPUT if summary["unreadable"] else Exit.DONE_WITH_LOSSES if losses else Exit.DONE
