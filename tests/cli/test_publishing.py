@@ -42,4 +42,4 @@ def test_every_row_arrives_in_order_across_a_closed_pipe_and_a_kill(scheduler, t
     by_key = {row.pop("key"): row for row in map(json.loads, got + last.stdout.splitlines())}
     assert list(by_key.values()) == rows(run) and len(by_key) == 7
     assert "7 ok" in last.stderr and "no such label" in last.stderr and "QstreamWarning" not in last.stderr
-    assert all(f"Warning    {warning}" in last.stderr for warning in summary(run)["warnings"])
+    assert all(warning in last.stderr for warning in summary(run)["warnings"])

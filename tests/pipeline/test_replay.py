@@ -44,7 +44,7 @@ def test_found_sensors_are_counted_once_and_a_resume_changes_neither_rows_nor_wa
     assert pq.read_table(kept).num_rows == 240
     content = kept.read_bytes()
     pq.write_table(pq.read_table(kept).slice(1), kept)
-    with pytest.raises(qstream.InputError, match=r"geometry\.parquet is not as the run left it"):
+    with pytest.raises(qstream.InputError, match=r"geometry\.parquet is not as qstream left it"):
         qstream.replay(path, out=tmp_path / "cut", scheduler=scheduler, effort="fast")
     kept.write_bytes(content)
 
