@@ -8,17 +8,27 @@ APT := DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=600
 KAFKA_PACKAGE := kafka-please-1.0.1.tgz
 KAFKA_SHA256 := f7a89ca69abc8cd7dc10ac4afbca29312c8b6e50c73c70ca2677fedeff684e1d
 
+# A sample of every layer that takes about a minute.
+QUICK := api/test_results.py api/test_tables.py classify/test_rolling.py cli/test_summary.py codec/test_decode.py \
+	codec/test_parities.py dashboard/test_dashboard_view.py events/test_rows.py events/test_select.py exports \
+	feeds/test_file_feed.py formats/test_misreads.py formats/test_public_files.py formats/test_values.py \
+	jobs/test_policy.py outputs payload pipeline/test_intake.py pipeline/test_nodes.py pipeline/test_replay.py \
+	quantum/test_simulators.py readout/test_scheme.py readout/test_code.py storage/test_merging.py storage/test_parts.py
+
 # Installs the Debian packages $(2) unless the program $(1) is there. That takes root.
 need = PATH=$$PATH:/usr/sbin command -v $(1) >/dev/null || \
 	{ $(APT) update && $(APT) install --yes --no-install-recommends $(2) >/dev/null; }
 
-.PHONY: run docs test test-services test-container test-installs lint benchmark soak services
+.PHONY: run docs test test-quick test-services test-container test-installs lint benchmark soak services
 
 run: $(VENV)/installed
 	$(BIN)/qstream run --selection paper --events 6000 --rate 100 --out runs/demo-$$(date +%Y%m%d-%H%M%S) $(FLAGS)
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(FLAGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(FLAGS)
+
+test-quick: $(VENV)/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(QUICK)) $(FLAGS)
 
 docs: $(VENV)/installed
 	$(BIN)/python docs/generate.py

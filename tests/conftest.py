@@ -4,7 +4,12 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from qstream.cache import cache_folder
+
 pytest.register_assert_rewrite("tests.harness")
+
+# Some tests give their processes another home, and those should not compile everything again.
+os.environ["QSTREAM_CACHE"] = str(cache_folder())
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -19,7 +19,7 @@ def report(
 ) -> Path:
     """Write a run's report, or set several runs side by side, as one HTML file that needs no network.
 
-    >>> qstream.report("run1", by="true_energy", weight="weight").name
+    >>> qstream.report("run1", by="true_energy").name
     'report.html'
 
     Args:
