@@ -28,7 +28,11 @@ class Committing:
 
     def due(self, waiting: list[Waiting]) -> list[Waiting]:
         """A commit has a fixed cost, so it waits a moment for more groups, unless those here are blocking the feed."""
-        credits, wait_s = self.context.credits, min(COMMIT_SHARE * self.context.settings.age(), MAX_COMMIT_WAIT_S)
+        unhurried = not (self.feed.live or self.context.settings.rate)
+        credits, wait_s = (
+            self.context.credits,
+            min(COMMIT_SHARE * self.context.settings.age(unhurried), MAX_COMMIT_WAIT_S),
+        )
         last = credits.closed and not credits.groups_in("encode") and not credits.groups_in("measure")
         blocking = credits.full and 4 * len(waiting) >= len(credits.stage_of)
         return list(waiting) if last or blocking or waiting[0].age >= wait_s else []

@@ -13,7 +13,7 @@ from qstream.payload.records import Bits
 from qstream.readout.base import Contexts, Integers, Reader, Readout, States, parity_contexts
 from qstream.settings import Settings
 
-_TASK_BITS = {"fast": 300_000, "balanced": 300_000, "best": 20_000}
+_TASK_BITS = {"fast": 600_000, "balanced": 600_000, "best": 20_000}
 _MOST_TASK_FRAMES = 2000
 _BITS_PER_QUBIT = {"chosen": 0.82, "fixed": 0.63}
 

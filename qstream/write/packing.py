@@ -21,9 +21,9 @@ from qstream.settings import Settings
 from qstream.write.intake import Arrival
 from qstream.write.payloads import to_bits
 
-GROUPS_PER_ARRIVAL = 3
+GROUPS_PER_ARRIVAL = 2
 _MOST_READERS_PER_ROW_GROUP = 4  # Each of them decodes the row group from its start.
-_ENTRIES_PER_STATE_IN_FULL_GROUP = 4
+_ENTRIES_PER_STATE_IN_FULL_GROUP = 2
 _FEWEST_GROUPS_IN_BUDGET = 8
 Sizes = list[tuple[int, int]]  # the events and the payload bits of each group
 
