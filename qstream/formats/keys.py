@@ -53,7 +53,8 @@ def fingerprints(batch: EventBatch) -> NDArray[np.uint64]:
     """For each event, a number from its id, label, size and outer hits. It is 0 if the hits are too few to tell."""
     sizes, prints = batch.sizes, np.zeros(len(batch), np.uint64)
     large = np.flatnonzero(sizes >= 3)
-    facts, first = [4 * sizes[large] + batch.label[large]], batch.offsets[large]
+    facts: list[np.ndarray] = [4 * sizes[large] + batch.label[large]]
+    first = batch.offsets[large]
     if any(keys := batch.source_id[large].tolist()):  # Python's own hash differs from one process to the next.
         facts[0] ^= np.array([zlib.crc32(ascii(key).encode()) if key else 0 for key in keys], np.int64) << 24
     facts += [values[first] for values in (batch.time, batch.x, batch.y, batch.z, batch.charge)]

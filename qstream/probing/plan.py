@@ -55,7 +55,7 @@ class Plan:
             Experiment(kind, hold, decoupling if hold else "none")
             for hold, decoupling, kind in product(self.hold, self.decoupling, ("ghz", "basis"))
         )
-        steps = [Step(*pair, self.states, self.shots) for pair in product(self.qubits, experiments)]
+        steps = [Step(qubits, each, self.states, self.shots) for qubits in self.qubits for each in experiments]
         priced = (replace(steps[0], rows=rows, shots=shots, for_prices=True) for rows, shots in _PRICE_JOBS if billed)
         return [*steps, *priced]
 

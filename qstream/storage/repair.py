@@ -76,11 +76,11 @@ class _Repair:
         lacks_sensors = description.get("layout", {}).get("sensors") and not kept_files
         if checkpoint and (lacks_sensors or (wanted and not snapshot)):
             checkpoint = {name: fact for name, fact in checkpoint.items() if name not in _ENDING}
-        description = {**description, "files": kept_files}
-        if description != self._whole.get(DESCRIPTION):
-            self._renew(DESCRIPTION, description)
-        extents = self._restore_tables(description, checkpoint)
-        self._restore_journal(description, checkpoint, note.get("classifier"))
+        mended = {**description, "files": kept_files}
+        if mended != self._whole.get(DESCRIPTION):
+            self._renew(DESCRIPTION, mended)
+        extents = self._restore_tables(mended, checkpoint)
+        self._restore_journal(mended, checkpoint, note.get("classifier"))
         self._restore_summaries(checkpoint or {}, extents, snapshot)
         return self._told + self._closing_words()
 

@@ -83,7 +83,7 @@ def _from_pandas(frame: Any) -> pa.Table:
         (f"__index_level_{level}__" if name is None else name, values)
         for level, name in enumerate(frame.index.names)
         for values in [frame.index.get_level_values(level)]
-        if (_may_be_ids(values, has_lists) if name is None else name not in frame.columns)
+        if (_may_be_ids(values, bool(has_lists)) if name is None else name not in frame.columns)
     ]
     metadata = {"PANDAS_ATTRS": json.dumps({"units": stated_in(frame.attrs)})}
     return pa.table([_column(values) for _, values in columns], [str(name) for name, _ in columns], metadata=metadata)

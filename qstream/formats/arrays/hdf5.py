@@ -42,8 +42,8 @@ def _open(path: Path, source: Source) -> EventFile:
             apart.update(stated_in({group.rpartition("/")[2]: {own: node[()]}}))
         elif node.shape:
             names = node.dtype.names or (AXES if node.shape[1:] == (3,) else ())
-            own = stated_in(_attributes(node), name.rpartition("/")[2], names)
-            arrays.append(Array(name, node.shape, node.dtype, partial(_blocks, path, name), above | own))
+            of_dataset = stated_in(_attributes(node), name.rpartition("/")[2], names)
+            arrays.append(Array(name, node.shape, node.dtype, partial(_blocks, path, name), above | of_dataset))
 
     with _opened(path) as file:
         visit("", file)
