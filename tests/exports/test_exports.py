@@ -48,6 +48,7 @@ def awkward_run(tmp_path_factory, scheduler):
     }
     facts = {"event_id": range(5), "label": ["track", None, None, "cascade", None], "note": NOTES, "n": [2**40] * 5}
     for name in "ab":
+        lists["time"] = [[time + 100 for time in times] for times in lists["time"]]  # They are not copies.
         pq.write_table(pa.table(lists | facts | {"run": [7, 7, 7, 7, None]}), folder / f"{name}.parquet")
     qstream.replay(folder / "?.parquet", out=folder / "run", keep="note,t=n", select="n_hits > 1", scheduler=scheduler)
     return folder / "run"
