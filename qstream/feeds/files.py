@@ -239,8 +239,7 @@ class FileFeed(Feed):
                 done += len(events)
 
     def _check_flags(self) -> None:
-        is_apart = self._options.same_id == "separate"  # That also confirms events that are there twice.
-        self._options.heeded.update(["same_id"] if len(self.paths) > 1 or is_apart else [])
+        self._options.heeded.update(["same_id"] if len(self.paths) > 1 else [])
         for number in range(min(len(self.paths), _EXAMINED_FILES)):
             if not self._options.unheeded():
                 return

@@ -32,6 +32,8 @@ from qstream.formats import (
     shown,
     table_events,
 )
+from qstream.formats.folders.repeats import Twins
+from qstream.formats.keys import fingerprints
 from qstream.legacy.streams import earlier_prefix
 
 _CURSOR_VERSION = 2  # its digest is of the hits as read. A cursor without a version has one of the merged sensors
@@ -64,7 +66,10 @@ class UnseekableFeed(Feed):
 
     def read(self, cursor: Cursor | None) -> Iterator[Chunk | None]:
         stored, prefix, earlier = cursor["events"] if cursor else 0, self._no_events(), earlier_prefix(cursor)
+        twins = Twins(self._options)
         for events in self._batches():
+            if events:
+                twins.add(self.name, prefix.events, fingerprints(events))
             if events and cursor and prefix.events < stored:
                 known = events.slice(0, stored - prefix.events)
                 prefix, events = prefix.extended(known), events.slice(len(known), len(events))

@@ -76,6 +76,7 @@ TRUTH = (*FACTS, "final_state")
 EVENT_ROLES = (*KEY, "source_id", "n_hits", *TRUTH)
 OFFSETS = ("offsets", "eventoffsets", "hitoffsets", "rowsplits", "indptr", "ptr")  # These say where events begin.
 UNNAMED_INDEX = "__index_level_0__"  # This is Arrow's name for such an index of pandas.
+NAMED_FOR_AN_EVENT = re.compile(r"(.*/)?((event|evt|ev|entry)[\W_]*)?\d+(/.*)?", re.IGNORECASE)  # It matches a path.
 # These match `plain` names that play no role, but whose columns may hold an event's id or its truth.
 LIKE_AN_ID = re.compile(r"u{0,2}id|key|entry|index|idx|(index)?level0|unnamed0|.*(event|evt).*(id|key|name)")
 LIKE_TRUTH = re.compile(

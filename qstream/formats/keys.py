@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ NO_NUMBER = np.iinfo(np.int64).min  # of an event that is to be numbered by its 
 NO_EVENT = -1  # the id under which rows that belong to no event are rejected
 _ROUNDED = re.compile(r"[+-]?\d([.,]\d+)?e[+-]\d+", re.IGNORECASE)  # by a spreadsheet, if it is no whole number
 _FLOAT = re.compile(r"[+-]?\d{16,}[.,]0")
+_PACKED = re.compile(rb"..\0{2}|\0{2}..|.{4}\0{4}|\0{4}.{4}", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -197,6 +198,7 @@ class _Part:
         if pa.types.is_temporal(column.type):  # Python's own times would drop the nanoseconds
             column = column.cast(pa.string())
         cells, indices = distinct(column)
+        _refuse_packed(cells)
         parts = list(map(spelt, cells))
         number = np.array([part if isinstance(part, int) else NO_NUMBER for part in parts], np.int64)
         text = pa.array([None if part is None else str(part) for part in parts], pa.string())
@@ -253,6 +255,16 @@ def _is_integer(column: pa.Array) -> bool:
 
 def _is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind)
+
+
+def _refuse_packed(cells: Sequence[Any]) -> None:
+    """A hash is a fair key, but 4 or 8 bytes of which one half is zero are an integer in an unknown byte order."""
+    given = [cell for cell in cells if cell is not None]
+    if given and all(isinstance(cell, bytes) and _PACKED.fullmatch(cell) for cell in given):
+        raise InputError(
+            f"event ids such as {given[0].hex()} are stored as the bytes of an integer. Write them again as plain "
+            "integers, or name another column with --column event_id=NAME"
+        )
 
 
 def _check_precision(largest: float, dtype: np.dtype) -> None:

@@ -75,7 +75,8 @@ class ReadOptions:
     def unheeded(self) -> list[str]:
         """The flags that no reader has made use of so far."""
         texts = {} if self.geometry else {"encoding": self.encoding, "decimal": self.decimal}  # A geometry may be text.
-        given: dict[str, Any] = {"table": self.tables, "same_id": self.same_id, "padding": self.padding, **texts}
+        joins = self.same_id == "join"  # `separate` suits any input, since it confirms events that are there twice.
+        given: dict[str, Any] = {"table": self.tables, "same_id": joins, "padding": self.padding, **texts}
         given["hits"] = self.hits == "triggered"
         flags = {name: "--" + name.replace("_", "-") for name, value in given.items() if value}
         flags |= {role: f"--column {role}={name}" for role, name in self.columns.items() if name}

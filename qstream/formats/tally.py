@@ -66,6 +66,10 @@ class Concern(Enum):
         "no column is known as the event's id, so {n} event(s) are numbered by their positions. "
         "If {case} holds the ids, add --column event_id={case}; if not, add --column event_id="
     )
+    IDS_IN_NAMES = (
+        "{n} event(s) are numbered by their positions, though {case} may give an id. "
+        "To keep it, write it beside the hits as event_id; if it is none, add --column event_id="
+    )
     UNSET = (
         "{n} hit(s) have {case} exactly, unlike the others, and were read as they are. "
         "If that stands for a missing value, or the file's writer stopped early, write the file again without them"
@@ -80,7 +84,7 @@ class Concern(Enum):
     )
     EVENTS_REPEAT = (
         "some of its events have the same id and hits as others in {case}, and both were read. If they were written "
-        "twice, leave one set out, or write the dataset again into an empty folder; if not, add --same-id separate"
+        "or sent twice, run again on an input that has each of them once; if not, add --same-id separate"
     )
     CURRENT_IN_DOUBT = (
         "the current of {n} row(s) is 2 and that of others is 1, and both were read as CC. "

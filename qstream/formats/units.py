@@ -34,11 +34,15 @@ _FOREIGN = {
 }
 _ABOUT_UNITS = re.compile(r"(.*?)[\W_]*units?|units?[\W_]+(?:of[\W_]+)?(.+)", re.IGNORECASE)
 _PACKING = re.compile(
-    r"(.*?)[\W_]*(?:(?:transform_)?scal(?:e|ing)(?:[\W_]?factor)?|tscal|conversion|(add[\W_]?offset|tzero|^offset))",
+    r"(.*?)[\W_]*(?:(?:transform_)?scal(?:e|ing)(?:[\W_]?factor)?|tscal|conversion"
+    r"|^(?:bscale|factor|multiplier|slope|lsb)|(add[\W_]?offset|tzero|^(?:offset|bzero|intercept)))",
     re.IGNORECASE,
 )
 _DESCRIPTIONS = ("description", "longname", "comment", "title", "doc")
-MAY_STATE = re.compile(r"unit|scal|offset|zero|conversion|meta|attrs|descr|name|comment|title|doc", re.IGNORECASE)
+MAY_STATE = re.compile(
+    r"unit|scal|offset|zero|conversion|factor|multiplier|slope|lsb|intercept|meta|attrs|descr|name|comment|title|doc",
+    re.IGNORECASE,
+)
 _IN_TEXT = (
     re.compile(r"name: *(\w+)[^\n}]*?\bunit: *([^,}\n]+)"),  # As in astropy's tables.
     re.compile(r"\b(\w+?)[ _]units? *[:=] *(\S+)|\b(\w+) +(?:(?:is|are) +)?in +(\w+)", re.IGNORECASE),
@@ -133,7 +137,10 @@ def _statements(
     subject = subject if "unit" not in metadata else str(metadata.get("name", metadata.get("column", subject)))
     for given, raw in metadata.items() if depth < _DEEPEST else ():
         key, value = str(_decoded(given))[:100], _decoded(raw)
-        if match := _ABOUT_UNITS.fullmatch(key):
+        if plain(key) == "unitsi" and not np.isnan(size := number_or_nan(value)):  # As in openPMD.
+            usual = 1e-9 if "time" in roles_named([subject], {}) else 1
+            yield subject + _PACKED, "" if np.isclose(size, usual, atol=0) else f"{_PACKED}{key} {value}"
+        elif match := _ABOUT_UNITS.fullmatch(key):
             about = match[1] or match[2] or subject
             about = str(_decoded(metadata.get(f"{about}_NAME", about)))  # PyTables numbers its fields.
             if isinstance(value, Mapping):

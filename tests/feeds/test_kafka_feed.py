@@ -31,6 +31,13 @@ def test_published_events_arrive_and_resume_even_within_a_message(broker, form):
     assert not feed.notices.sentences()
 
 
+def test_events_that_a_producer_sends_again_get_a_warning(broker):
+    publish([random_events(10, whole_charges=True)] * 2, broker.address())
+    with closing(open_topic(broker.address())) as feed:
+        take(feed.read(None), 20)
+    assert "the same id and hits" in feed.notices.sentences()[0]
+
+
 def test_only_what_is_acknowledged_is_committed_and_a_named_group_carries_on(broker):
     broker.send("events", [line(0), b"{broken", None, b"\xff\xff\xff\xff?", line(4)])
     settings = {"group": {"id": "night"}, "enable.auto.commit": True, "auto.commit.interval.ms": 10}

@@ -29,6 +29,32 @@ def test_ids_under_another_name_or_none(tmp_path):
     assert read(path)[1] == read(path, columns={"event_id": "__index_level_0__"})[1] == []
 
 
+def test_an_id_in_a_name_or_an_attribute(tmp_path):
+    lists = LISTS.to_dict("index")
+    (tmp_path / "a.jsonl").write_text("".join(json.dumps({f"event_{own}": lists[own]}) + "\n" for own in lists))
+    one = arrays(hits([7], event_id=None))
+    write_hdf5(tmp_path / "group.h5", {f"events/7/{name}": values for name, values in one.items()})
+    write_hdf5(tmp_path / "attribute.h5", one)
+    with h5py.File(tmp_path / "attribute.h5", "a") as file:
+        file.attrs["EventNo"] = 7
+    write_npz(tmp_path / "scalar.npz", event_id=7, **one)
+    for path in tmp_path.iterdir():
+        (warning,) = read(path)[1]
+        assert "may give an id" in warning
+        assert read(path, **first_flag(warning))[1] == []
+    write_hdf5(tmp_path / "clean.h5", {f"7/{name}": values for name, values in arrays(hits()).items()})
+    assert_whole(tmp_path / "clean.h5")
+
+
+@pytest.mark.parametrize("kind", ["parquet", "nested"])
+def test_ids_as_the_bytes_of_integers(tmp_path, kind):
+    for size, order in [(8, "little"), (8, "big"), (4, "little")]:
+        path = write(tmp_path / f"a.{kind}", hits([own.to_bytes(size, order) for own in (1, 2, 3)]))
+        assert "the bytes of an integer" in refusal(path)
+    batch, warnings = read(write(tmp_path / f"a.{kind}", hits([bytes([200 + own] * 8) for own in range(3)])))
+    assert (batch.source_id.tolist(), warnings) == (["c8" * 8, "c9" * 8, "ca" * 8], [])
+
+
 def test_many_events_in_one_json_object(tmp_path):
     lists = FRAME.drop(columns="event_id").to_dict("list")
     ids = FRAME["event_id"].tolist()
@@ -56,6 +82,13 @@ def test_events_and_hits_that_are_there_twice(tmp_path, kind):
     many = hits(range(400))
     path = write(tmp_path / f"again.{kind}", pa.concat_tables([many[:2280], many[2274:]]))
     assert "in 1 event(s), such as event 379, every hit is there twice" in read(path)[1][0]
+
+
+def test_events_that_are_there_twice_in_memory_or_in_a_stream():
+    twice = pd.concat([LISTS, LISTS]).reset_index()
+    for events in (twice, twice.to_dict("records")):
+        assert "the same id and hits" in streamed(events)[1][0]
+        assert streamed(events[:3])[1] == streamed(events, same_id="separate")[1] == []
 
 
 @pytest.mark.parametrize("filler", [0.0, -999.0, 1e20])
@@ -92,13 +125,16 @@ def test_units_and_scales_in_other_places(tmp_path):
     write_hdf5(tmp_path / "a.h5", arrays(hits()) | {"units/x": "cm"})
     write_npz(tmp_path / "a.npz", **arrays(hits()), charge_scale=0.01)
     (tmp_path / "a.csv").write_text("# x, y, z [cm]\n" + FRAME.to_csv(index=False))
-    for number, attributes in enumerate([{"scale_factor": 0.01, "units": "m"}, {"description": "Position in cm"}]):
+    scales = [{name: 0.01, "units": "m"} for name in ("scale_factor", "unitSI", "BSCALE", "multiplier", "intercept")]
+    for number, attributes in enumerate([*scales, {"description": "Position in cm"}]):
         write_hdf5(tmp_path / f"{number}.h5", arrays(hits()))
         with h5py.File(tmp_path / f"{number}.h5", "a") as file:
             file["x"].attrs.update(attributes)
     for path in tmp_path.iterdir():
         assert "convert it first" in refusal(path), path
     write_hdf5(tmp_path / "ours.h5", arrays(hits()) | {"units/x": "m", "time_scale": "TAI"})
+    with h5py.File(tmp_path / "ours.h5", "a") as file:
+        file["x"].attrs["unitSI"], file["time"].attrs["unitSI"] = 1.0, 1e-9
     assert_whole(tmp_path / "ours.h5")
 
 

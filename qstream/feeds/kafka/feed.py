@@ -32,6 +32,8 @@ from qstream.feeds.kafka.places import (
 )
 from qstream.feeds.pump import HEARTBEAT_S
 from qstream.formats import MessageReader, ReadOptions, Record, assemble, extent
+from qstream.formats.folders.repeats import Twins
+from qstream.formats.keys import fingerprints
 
 TIMEOUT_S = 60.0
 _LIST_EVERY_S, _COMPARE_EVERY_S, _CLOSE_S = 5.0, 2.0, 5.0
@@ -118,6 +120,7 @@ class KafkaFeed(Feed):
         self._places, fresh = places_of(cursor), cursor is None
         trusted, compared_at = dict(self._places), -math.inf
         silence, listed_at = 0.0, time.monotonic()
+        twins, events_read = Twins(self._options), 0
         while True:
             began = time.monotonic()  # time in `yield` is the stream's, and does not count against the broker
             with self._turn():
@@ -144,6 +147,8 @@ class KafkaFeed(Feed):
             events = assemble(items) if items else None
             if events and events.ok.any():
                 self._options.warn_unheeded("the first messages")
+                twins.add(self.name, events_read, fingerprints(events))
+                events_read += len(events)
             yield from [None] if events is None else _chunks(events, before, np.array(after))
 
     def _recognise(self, places: dict[int, Place], every_partition: bool) -> Generator[None, None, bool]:

@@ -29,9 +29,11 @@ def _open(path: Path, source: Source) -> EventFile:
 
     arrays, keys, stated = [], [], dict[str, dict[str, str]]()
     apart: dict[str, str] = {}  # The units that datasets of their own state.
+    singles: list[str] = []  # The names of attributes and scalars.
 
     def visit(name: str, node: Any) -> None:
         above = stated.get(name.rpartition("/")[0], {})
+        singles.extend([*map(str, node.attrs), *([name] if getattr(node, "shape", None) == () else [])])
         if isinstance(node, h5py.Group):
             stated[name] = above | stated_in(_attributes(node))
             keys.extend([name] if "pandas_type" in node.attrs else [])
@@ -55,7 +57,7 @@ def _open(path: Path, source: Source) -> EventFile:
             f"this is a store of pandas, with the key(s) {listed(keys, 8)}. Convert the one that holds the hits, as "
             f"with pandas.read_hdf(FILE, {shown(key)}).to_parquet(NEW_FILE)"
         )
-    return open_arrays([replace(array, stated={**apart, **array.stated}) for array in arrays], source)
+    return open_arrays([replace(array, stated={**apart, **array.stated}) for array in arrays], source, singles)
 
 
 def _attributes(node: Any) -> dict[str, Any]:

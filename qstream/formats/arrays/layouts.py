@@ -21,12 +21,14 @@ from qstream.formats.kept import Kept
 from qstream.formats.keys import NO_NUMBER
 from qstream.formats.tables.hit_table import joined_tables
 from qstream.formats.tables.truth_table import Block, EventTables, listed_events, truth_roles
+from qstream.formats.tally import Concern, Concerns
 from qstream.formats.text.blocks import shown
 
 _ICETRAY_INDEX = "__I3Index__/"
 
 
-def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
+def open_arrays(arrays: Sequence[Array], source: Source, singles: Sequence[str]) -> EventFile:
+    """The events in the `arrays` of a `source`. `singles` names the attributes and scalars that it holds besides."""
     options = source.options
     every = tables_of(arrays, options.columns)
     source = replace(source, stated={name: unit for array in arrays for name, unit in array.stated.items()})
@@ -60,6 +62,10 @@ def open_arrays(arrays: Sequence[Array], source: Source) -> EventFile:
     events = EventTables(others, lambda name, roles: existing(tables[name], roles), source)
     hits = [array_hits(tables[name], events.for_hits(names[name])) for name in chosen]
     _mind_strays(tables, [*chosen, events.truth], first, source)
+    if not hits[0].layout.has_ids and "event_id" not in options.columns:
+        hints = [name for name in singles if "event_id" in columns.roles_named([name.rpartition("/")[2]], {})]
+        hints += filter(columns.NAMED_FOR_AN_EVENT.fullmatch, chosen)
+        Concerns(options.notices, source.name).warn(Concern.IDS_IN_NAMES, bool(hints), columns.listed(hints, 2))
     keys, index = hits[0].layout.keys, every.get(_ICETRAY_INDEX + chosen[0])
     empty = partial(_listed_only, index, truth_roles(index.names, options, keys)) if index else None
     return events.joined(joined_tables(hits), keys, empty)

@@ -31,7 +31,7 @@ def _recognises(head: bytes) -> bool:
 
 
 def _open(path: Path, source: Source) -> EventFile:
-    arrays, pickled, stated = [], [], dict[str, str]()
+    arrays, pickled, scalars, stated = [], [], [], dict[str, str]()
     for member in _members(path):
         with _member(path, member) as file:
             shape, _, dtype = _header(file)
@@ -44,6 +44,8 @@ def _open(path: Path, source: Source) -> EventFile:
             pickled.append(name)
         elif shape:
             arrays.append(Array(name, shape, dtype, partial(_blocks, path, member)))
+        else:
+            scalars.append(name)
     roles = columns.roles_named([name.rpartition("/")[2] for name in pickled], source.options.columns)
     has_hits = any(array.dtype.names or columns.is_known(array.name) for array in arrays) or source.options.columns
     if pickled and (roles or not has_hits or not arrays):
@@ -51,7 +53,7 @@ def _open(path: Path, source: Source) -> EventFile:
             f"{columns.listed(pickled)}: Python objects, which are pickled and so never loaded. Save arrays of numbers "
             "or of text (astype(str)), with a value and an event_id for each hit"
         )
-    return open_arrays([replace(array, stated=stated) for array in arrays], source)
+    return open_arrays([replace(array, stated=stated) for array in arrays], source, scalars)
 
 
 def _blocks(path: Path, member: str, step: int, first: int) -> Iterator[np.ndarray]:

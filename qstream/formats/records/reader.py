@@ -128,12 +128,15 @@ class RecordReader:
             if columns.is_key(role) and isinstance(given, list) and len(given) == hits > len(set(map(str, given))) + 1:
                 record.recognised = False
                 raise InputError(f"{several_events(role)}. If they are not, add --column {role}=")
+        lacks_id = "event_id" not in (*facts, *self._options.columns) and "source_id" not in facts
         for key in filter(_may_part_events, event):
-            if not columns.LIKE_AN_ID.fullmatch(columns.plain(str(key))):
+            if columns.NAMED_FOR_AN_EVENT.fullmatch(str(key)):
+                tally.add(Concern.IDS_IN_NAMES, lacks_id and _is_table(event[key]), f"the name {shown(key)}")
+            elif not columns.LIKE_AN_ID.fullmatch(columns.plain(str(key))):
                 if _are_edges(event[key], hits):
                     record.recognised = False
                     raise InputError(f"{key} parts the hits into several events: write one object for each")
-            elif "event_id" not in (*facts, *self._options.columns) and "source_id" not in facts:
+            elif lacks_id:
                 tally.add(Concern.IDS_UNUSED, str(event[key]) != str(record.event_id), str(key))
 
     def _facts_of(self, event: Mapping[Any, Any]) -> dict[str, Any]:
@@ -239,7 +242,8 @@ def _is_about_units(member: object) -> bool:
 def _may_part_events(member: object) -> bool:
     name = columns.plain(str(member))
     is_count = not columns.roles_named([name], {}).isdisjoint(("n_hits", "first_hit"))
-    return is_count or name in columns.OFFSETS or bool(columns.LIKE_AN_ID.fullmatch(name))
+    is_id = columns.LIKE_AN_ID.fullmatch(name) or columns.NAMED_FOR_AN_EVENT.fullmatch(str(member))
+    return is_count or name in columns.OFFSETS or bool(is_id)
 
 
 def _are_edges(given: Any, hits: int) -> bool:
