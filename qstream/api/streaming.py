@@ -170,7 +170,7 @@ def decode(
     """
 
     def open_feed(checked: Settings, notices: Notices) -> tuple[Feed, None]:
-        return RecordFeed(one_folder(run, "decode"), without_patch, checked, notices), None
+        return RecordFeed(one_folder(run, "decode"), without_patch, checked, settings.get("learning"), notices), None
 
     hooks = Hooks(classifier=classifier, branch=branch)
     return _stream(launch, dict(settings), hooks, client, stop, on_snapshot, progress, open_feed)

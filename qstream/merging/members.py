@@ -62,9 +62,15 @@ def stretches_of(folder: StoredFolder) -> list[Stretch]:
     description = folder.description
     if "merged" in description:
         return [Stretch(folder, **listed | {"shard": tuple(listed["shard"])}) for listed in description["merged"]]
-    shard = Settings(shard=description["settings"].get("shard")).shard_of
+    *earlier, own = folder.selections()
+    inputs, (number, count) = own["inputs"], Settings(shard=own["shard"]).shard_of
+    if earlier and earlier[0]["shard"]:  # The run has measured an archive that is itself one shard of the input.
+        archive, archives = Settings(shard=earlier[0]["shard"]).shard_of
+        # The shards of such archives need not end where those of the input do, so they count as another input.
+        inputs = earlier[0]["inputs"] | {"archives": archives}
+        number, count = (archive - 1) * count + number, archives * count
     rows = {name: (0, folder.table(name).rows) for name in TABLES}
-    return [Stretch(folder, folder.path.resolve().name, description["inputs"], shard, rows, {})]
+    return [Stretch(folder, folder.path.resolve().name, inputs, (number, count), rows, {})]
 
 
 def in_order(stretches: Sequence[Stretch]) -> list[Stretch]:

@@ -48,7 +48,10 @@ def merge_runs(paths: Sequence[Path], out: Path) -> dict[str, Any]:
         folder.refuse_changes(settings, inputs.__eq__)
         if summary := folder.finished_summary():
             return summary
-        folder.begin(settings, inputs, merged=listed, recorded=False, layout=partial(_keep_layout, folders))
+        earlier = [each.selections()[:-1] for each in folders]
+        common = earlier[0] if earlier.count(earlier[0]) == len(earlier) else []
+        layout = partial(_keep_layout, folders)
+        folder.begin(settings, inputs, merged=listed, recorded=False, layout=layout, earlier_selections=common)
         with closing(Commits(folder, schemas())) as commits:
             facts = {"totals": snapshot["totals"]}
             for table in TABLES:

@@ -47,6 +47,8 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
     async with Attempt(feed, settings, hooks) as attempt:
         check_publishing(settings, feed.name, hooks.classifier is not None or bool(settings.classifier))
         classifier = await in_thread(open_classifier, settings, hooks.classifier, hooks.notices)
+        if isinstance(feed, RecordFeed):
+            feed.compare_model(classifier.about)
         branch = None if hooks.branch is None else attempt.enter_context(closing(await in_thread(Branch, hooks.branch)))
         summary = await attempt.open_folder(await in_thread(Call.of, settings, geometry, feed, classifier))
         folder = attempt.folder
@@ -70,10 +72,9 @@ async def launch(feed: Feed, geometry: Geometry | None, settings: Settings, hook
                 await in_thread(restore_classifier, classifier, folder)
             await attempt.start_cluster()
             machine = None if isinstance(feed, RecordFeed) else await open_machine(attempt, settings, hooks.notices)
-            recorded = bool(machine) and (settings.record or not settings.own_simulator)
-            layout = await in_thread(
-                partial(attempt.begin, geometry, stored.layout() if stored else None, recorded=recorded)
-            )
+            facts: dict[str, Any] = {"recorded": bool(machine) and (settings.record or not settings.own_simulator)}
+            facts |= {"earlier_selections": stored.stored.selections()} if stored else {}
+            layout = await in_thread(partial(attempt.begin, geometry, stored.layout() if stored else None, **facts))
             scheme = stored.scheme if stored else Scheme.of(settings, folder.version)
             summary = await attempt.stream(layout, scheme, stages, show)
         if branch:

@@ -1,6 +1,5 @@
 """`decode`: a run's record as the input of another run, whose readers hear the same shots again."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -30,7 +29,9 @@ from qstream.readout.scheme import Scheme
 from qstream.record.learnt import Learnt
 from qstream.record.reading import Record
 from qstream.settings import Settings
+from qstream.snapshot import ModelFacts
 from qstream.storage.reading import StoredFolder
+from qstream.wording import model_text
 
 # These columns are read, and the basis of each shot. None of them holds a prepared value or a decoded hit.
 _EVENT_COLUMNS = ("source", "event_id", "status", "reason", "label", "source_id", "payload_bits")
@@ -55,6 +56,7 @@ class RecordFeed(StoredFeed):
         run: The folder of that run.
         without_patch: The numbers of the patches whose shots are left out.
         settings: The settings of the call that decodes it.
+        learning: That call's `--learning`, or None to do as the run did.
         notices: The new run's warnings.
 
     Attributes:
@@ -62,9 +64,9 @@ class RecordFeed(StoredFeed):
     """
 
     def __init__(
-        self, run: str | os.PathLike[str], without_patch: int | Iterable[int], settings: Settings, notices: Notices
+        self, run: Path, without_patch: int | Iterable[int], settings: Settings, learning: str | None, notices: Notices
     ) -> None:
-        stored = StoredFolder(Path(run).expanduser())
+        stored = StoredFolder(run)
         if stored.kind != "run":
             raise InputError(f"{run} is no run, so it has no measured events to decode. Name the --out of a run")
         self._record = Record(stored)
@@ -73,7 +75,9 @@ class RecordFeed(StoredFeed):
             raise InputError(f"{self.name} has no summary, as after a repair: repeat the call that began it first")
         described = stored.description["settings"]
         self._readout = READOUTS[described["readout"]]
-        self.settings = replace(settings, readout=self._readout.name, **{n: getattr(self.written, n) for n in WRITTEN})
+        adopted: dict[str, Any] = {name: getattr(self.written, name) for name in WRITTEN}
+        adopted["learning"] = learning or described.get("learning", settings.learning)
+        self.settings = replace(settings, readout=self._readout.name, **adopted)
         self.scheme = Scheme.of(self.settings, stored.version)
         self.decided = {name: value for name, value in described.items() if name not in _OF_THE_MODEL}
         self._left_out = self._patches(without_patch)
@@ -90,6 +94,15 @@ class RecordFeed(StoredFeed):
 
     def identity(self) -> dict[str, Any]:
         return {"feed": "record", "id": self.stored.id, "events": self.total}
+
+    def compare_model(self, model: ModelFacts) -> None:
+        """Warn if the run was scored by another than this `model`. A folder is never trusted to name code to load."""
+        if (theirs := self.summary.get("model")) and theirs != model:
+            self.notices.add(
+                "other model",
+                f"{self.name} was scored by the model {model_text(theirs)}, and this run is scored by "
+                f"{model_text(model)}. For the same scores, give the same --model or --classifier",
+            )
 
     def facts(self) -> dict[str, Any]:
         """What the pages say of the machine that took the shots."""

@@ -54,6 +54,17 @@ class StoredFolder:
         """The last snapshot as it was stored, or None before the first."""
         return self._own(SNAPSHOT, "snapshot")["snapshot"] if (self.path / SNAPSHOT).exists() else None
 
+    def selections(self) -> list[dict[str, Any]]:
+        """How its events were taken from their first input, by way of any archive.
+
+        Each step has the identity of what was read under "inputs", and the settings "shard", "events" and "event".
+        """
+        described = self.description
+        own = {name: described["settings"].get(name) for name in ("shard", "events", "event")}
+        is_decoded = described["inputs"].get("feed") == "record"  # It has the very events of the recorded run.
+        steps = described.get("earlier_selections", [])
+        return steps if steps and is_decoded else [*steps, own | {"inputs": described["inputs"]}]
+
     def table_names(self) -> list[str]:
         return list(self.manifest()["tables"])
 

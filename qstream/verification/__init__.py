@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -17,7 +16,6 @@ from qstream.verification.comparison import Comparison
 
 __all__ = ["Comparison", "compare_with_input"]
 
-_CHOICE = ("events", "event", "shard", "payload")
 # These settings of the input describe a detector. All the others say how to read its files.
 _OF_THE_DETECTOR = ("geometry", "medium", "noise_hz")
 _READING = tuple(name for name in SECTIONS["input"] if name not in _OF_THE_DETECTOR)
@@ -33,17 +31,20 @@ def compare_with_input(run: Path, paths: Sequence[str], geometry: str | PathLike
     """
     folder = StoredFolder(run)
     described = folder.description["settings"]
-    settings = Settings.of({name: described.get(name) for name in _CHOICE + _READING} | {"geometry": geometry})
-    inputs, places = folder.description["inputs"], range(2**62)
-    if inputs.get("feed") == "archive" and settings.shard:  # An archive is shared out by its number of events.
-        shard, shards = settings.shard_of
-        places = range(inputs["events"] * (shard - 1) // shards, inputs["events"] * shard // shards)
-        settings = replace(settings, shard=None)
+    first, *later = steps = folder.selections()
+    chosen = {"shard": first["shard"], "event": steps[-1]["event"], "geometry": geometry}
+    settings = Settings.of({name: described.get(name) for name in ("payload", *_READING)} | chosen)
+    places = range(2**62)[: first["events"]]
+    for step in later:
+        if step["shard"]:  # An archive is shared out by its number of events.
+            (shard, shards), events = Settings(shard=step["shard"]).shard_of, step["inputs"]["events"]
+            places = places[events * (shard - 1) // shards : events * shard // shards]
+        places = places[: step["events"]]
     feed, _ = open_replay(paths, settings)
     table = folder.table("events")
     comparison = Comparison(settings, "source_id" in table.schema.names, bool(described.get("geometry")))
     with closing(feed):
-        given, waiting = _input_events(feed, settings, places[: settings.events]), None
+        given, waiting = _input_events(feed, settings, places), None
         for rows, _ in table.parts():
             stored = events_of(rows)
             while len(stored) and (waiting := waiting or next(given, None)):
@@ -64,7 +65,8 @@ def _input_events(feed: Feed, settings: Settings, places: range) -> Iterator[Eve
         events, stop = chunk.events, start + len(chunk.events)
         if keys:
             names = zip(range(start, stop), events.event_id.tolist(), events.source_id)
-            yield from limits.bounded(events.take([bool(keys & {f"@{at}", str(own), text}) for at, own, text in names]))
+            wanted = [at in places and bool(keys & {f"@{at}", str(own), text}) for at, own, text in names]
+            yield from limits.bounded(events.take(wanted))
         elif stop > places.start:
             yield from limits.bounded(events.slice(max(places.start - start, 0), places.stop - start))
         if (start := stop) >= places.stop:

@@ -125,6 +125,24 @@ def test_other_readouts_decode_again_too(settings, scheduler, tmp_path):
         qstream.open_run(again).shots()
 
 
+def test_decode_scores_as_the_run_did_or_says_so(scheduler, tmp_path):
+    class Constant:
+        def score(self, events):
+            return np.zeros(len(events))
+
+    call = {"scheduler": scheduler, "effort": "fast", "record": True, "selection": "paper", "events": 60}
+    first = qstream.run(out=tmp_path / "a", learning="off", **call)
+    assert qstream.decode(first, out=tmp_path / "b", scheduler=scheduler)["warnings"] == []
+    assert rows(tmp_path / "a") == rows(tmp_path / "b")
+    other = qstream.decode(first, out=tmp_path / "c", classifier=Constant(), scheduler=scheduler)
+    assert "was scored by the model shipped" in other["warnings"][0]
+
+
+def test_a_group_without_frames_decodes_again(scheduler, tmp_path):
+    first = qstream.run(EVENTS[:3], out=tmp_path / "a", record=True, select="n_hits < 0", scheduler=scheduler)
+    assert qstream.decode(first, out=tmp_path / "b", scheduler=scheduler)["events"]["filtered"] == 3
+
+
 def test_what_was_learnt_is_recalled_and_damage_to_the_record_is_found(recorded, tmp_path):
     backend = open_backend("sim:fake_cairo", 8)
     readout, (learnt,) = open_readout("coded", backend), load_learnt(recorded.path)

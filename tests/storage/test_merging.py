@@ -45,6 +45,30 @@ def test_shards_are_joined_in_the_order_of_the_input_with_true_accounts(history,
         history.replay(out)
 
 
+def test_runs_of_archives_of_shards_are_verified_and_joined_as_shards_of_the_input(history, tmp_path):
+    given, cluster = history.root / "in.parquet", {"scheduler": history.call["scheduler"]}
+    for k in (1, 2):
+        qstream.encode(given, shard=f"{k}/2", effort="fast", out=tmp_path / f"archive-{k}", **cluster)
+    whole = qstream.replay(tmp_path / "archive-1", out=tmp_path / "whole", **history.call)
+    first, second = (
+        qstream.replay(tmp_path / "archive-2", shard=f"{k}/2", out=tmp_path / f"half-{k}", **history.call)
+        for k in (1, 2)
+    )
+    assert qstream.verify(whole, given) and qstream.verify(second, given)
+    assert "missing: 3/4" in qstream.merge(second, whole, out=tmp_path / "some")["warnings"][0]
+    merged = qstream.merge(second, whole, first, out=tmp_path / "all")
+    assert qstream.verify(merged, given) and not merged["warnings"]
+
+
+def test_an_archive_of_the_first_events_is_compared_with_those(history, tmp_path):
+    given, cluster = history.root / "in.parquet", {"scheduler": history.call["scheduler"]}
+    qstream.encode(given, events=9, effort="fast", out=tmp_path / "archive", **cluster)
+    call = history.call | {"record": True}
+    halves = [qstream.replay(tmp_path / "archive", shard=f"{k}/2", out=tmp_path / str(k), **call) for k in (1, 2)]
+    for run in (qstream.decode(halves[1], out=tmp_path / "b", **cluster), qstream.merge(halves, out=tmp_path / "c")):
+        assert qstream.verify(run, given) and not qstream.verify(run, history.root / "other.parquet")
+
+
 def test_several_folders_tell_which_run_a_row_is_from(shards):
     run, second = qstream.open_run(*shards), shards[1]["out"]
     assert "shard" not in run.settings and "and 2 more" in repr(run) and "folder" not in run.events().column_names

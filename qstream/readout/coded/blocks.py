@@ -41,6 +41,8 @@ def write_codes(codes: list[Code], shots: int) -> dict[str, Any]:
 
 def read_blocks(written: dict[str, Any], qubits: int, data: int, states: int) -> list[Block]:
     """The blocks of a group with `data` states in its frames and `states` in all."""
+    if not states:  # A run stores a group's code with its first frame, and this group has none.
+        return []
     if written.get("version") != VERSION:
         raise QstreamError(
             f"A group's parity states have code version {written.get('version')}, and this qstream reads version "
